@@ -1,0 +1,38 @@
+"""Goal-oriented sensor placement for Firedrake models."""
+
+import importlib
+from types import ModuleType
+
+from ._criteria.criteria import AOptimal, Criterion, DOptimal, GlOptimal, GqOptimal
+from ._design.design import Design
+from ._design.placement import place_sensors
+from ._model.prior import BiLaplacianPrior
+from ._model.problem import InverseProblem
+from ._model.sensors import Sensors
+from ._posterior.posterior import Posterior
+from ._posterior.quadratic import QuadraticCheck
+from ._support.errors import ModelError, SolveError
+
+__version__ = "0.1.0"
+__all__ = [
+    "AOptimal",
+    "BiLaplacianPrior",
+    "Criterion",
+    "DOptimal",
+    "Design",
+    "GlOptimal",
+    "GqOptimal",
+    "InverseProblem",
+    "ModelError",
+    "Posterior",
+    "QuadraticCheck",
+    "Sensors",
+    "SolveError",
+    "place_sensors",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # matplotlib is slow to import, and a cluster job may never draw
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The design criteria, and the methods that reduce them to small matrices."""

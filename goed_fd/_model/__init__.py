@@ -1,0 +1,1 @@
+"""The inverse problem: prior, sensors, forward model and goal."""

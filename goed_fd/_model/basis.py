@@ -1,0 +1,73 @@
+"""The few directions in the parameter that sensors can see."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._blocks.eigen import leading_eigenpairs
+from .._blocks.space import FieldSpace, combine
+from .._support import memory
+from .._support.parallel import Team
+from .forward import Linearisation
+
+
+def footprint(space: FieldSpace, columns: int, readings: int) -> float:
+    """How many numbers a rank holds for a basis of this many columns, and for a criterion built on it."""
+    rank = min(columns, space.dim)
+    return space.dim / space.comm.size * (columns + 12 * space.width) + 4 * columns**2 + 6 * readings * rank
+
+
+class Basis(NamedTuple):
+    """Orthonormal whitened `fields`, and the `readings` (rows) that each (columns) gives, in units of the noise."""
+
+    fields: np.ndarray
+    readings: np.ndarray
+
+    @classmethod
+    def exact(cls, model: Linearisation, space: FieldSpace, team: Team, rows: np.ndarray) -> "Basis":
+        """All that these rows see, from an adjoint solve for each."""
+        order = np.argsort(rows % model.readings, kind="stable")  # so that the rows of a batch end at the same time
+
+        def representers(batch: slice) -> np.ndarray:
+            return model.adjoint(np.eye(batch.stop - batch.start), rows[order[batch]])
+
+        block = team.columns(representers, (space.rows, len(rows)), space.width, "Adjoint solves")
+        fields, coordinates = space.orthonormalise(block, team)
+        return cls(fields, coordinates.T[np.argsort(order)])
+
+    @classmethod
+    def leading(
+        cls,
+        model: Linearisation,
+        space: FieldSpace,
+        team: Team,
+        rows: np.ndarray,
+        count: int,
+        threshold: float = np.inf,
+    ) -> "Basis":
+        """The `count` leading eigenvectors of these rows' misfit Hessian, and all others above `threshold`.
+
+        With ``B = Σ^-½ F C^½``, the Hessian ``B* B`` has the non-zero eigenvalues of ``B B*``. SLEPc works on the
+        latter, whose vectors have the length of the data and need no mass matrix.
+        """
+        size = min(count, len(rows), space.dim)
+        memory.require(team, footprint(space, size, len(rows)), f"A basis of {size} fields", "Ask for a lower rank.")
+
+        def eigenvectors() -> np.ndarray:
+            return leading_eigenpairs(
+                lambda weights: model.apply(model.adjoint(weights, rows), rows), len(rows), space.comm, size, threshold
+            )[1]
+
+        ((_, left),) = team.share(lambda _: eigenvectors(), [None], "Eigenpairs")
+        shape = (space.rows, left.shape[1])
+        block = team.columns(lambda batch: model.adjoint(left[:, batch], rows), shape, space.width, "Adjoint solves")
+        fields, _ = space.orthonormalise(block, team)
+        shape = (len(rows), fields.shape[1])
+        return cls(
+            fields, team.columns(lambda batch: model.apply(fields[:, batch], rows), shape, space.width, "Tangents")
+        )
+
+    def diagonalised(self, team: Team) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The singular value decomposition: left vectors, descending values, and right vectors as fields."""
+        left, singular, right = team.on_root(lambda: np.linalg.svd(self.readings, full_matrices=False))
+        return left, singular, combine(self.fields, right.T)

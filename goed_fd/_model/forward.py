@@ -1,0 +1,108 @@
+"""The forward model, linearised at one point, between whitened fields and readings in units of their noise."""
+
+from collections import Counter
+
+import firedrake as fd
+import numpy as np
+
+from .._blocks.sparse import values
+from .._support.errors import ModelError, SolveError
+from .._support.parallel import total
+from .._tape.check import check_derivatives, tolerance
+from .._tape.record import evaluate
+from .._tape.taped import Taped
+from .observer import Observer
+from .prior import BiLaplacianPrior
+
+_WHAT = "the forward model"
+
+
+def observe(observer: Observer, m: fd.Function) -> np.ndarray:
+    """Run the user's model, and return its noiseless ``(candidates, readings)``."""
+    return _finite(observer.gather(evaluate(observer, m, _WHAT)))
+
+
+def _finite(readings: np.ndarray) -> np.ndarray:
+    if not np.isfinite(readings).all():
+        raise SolveError(
+            "The forward model gave readings that are not finite: a solve diverged, or an expression left its range. "
+            "Check its boundary conditions, and that it is defined at this m."
+        )
+    return readings
+
+
+class Linearisation:
+    """``Σ^-½ F C^½`` and its adjoint. A row is a reading: ``candidate * readings + its place in the sensor's series``."""
+
+    def __init__(
+        self, observer: Observer, prior: BiLaplacianPrior, noise_std: np.ndarray, at: fd.Function,
+        counts: Counter, factored: bool,
+    ) -> None:  # fmt: skip
+        taped = Taped(observer, at, _WHAT, factored=factored)
+        self.at, self.value, self.affine = at, _finite(observer.gather(taped.results)), taped.affine
+        self._places, self.readings = observer.layout(taped.results)
+        self.noise = np.repeat(noise_std, self.readings)
+        self._observer, self._prior, self._counts = observer, prior, counts
+        self._derivatives, self._inexactness = taped.derivatives, taped.inexactness
+
+    def rows(self, candidates: np.ndarray) -> np.ndarray:
+        """The rows of these candidates' readings."""
+        return (candidates[:, None] * self.readings + np.arange(self.readings)).ravel()
+
+    def change(self, perturbations: np.ndarray) -> np.ndarray:
+        """``F``: how every reading changes with each perturbation of m."""
+        self._counts["forward"] += perturbations.shape[1]
+        result = np.zeros((len(self.noise), perturbations.shape[1]))
+        for place, block in zip(self._places, self._derivatives.tangent(perturbations), strict=True):
+            if block is not None:
+                result[place] = block
+        return total(self._prior._space.comm, result)
+
+    def apply(self, whitened: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Whitened fields in; these rows' readings out, on all ranks."""
+        return self.change(self._prior._colour(whitened))[rows] / self.noise[rows, None]
+
+    def adjoint(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Weights of these rows in, the same on all ranks; whitened fields out."""
+        self._counts["adjoint"] += weights.shape[1]
+        spread = np.zeros((len(self.noise), weights.shape[1]))
+        spread[rows] = weights / self.noise[rows, None]
+        # A sweep back in time starts at the latest field that has a weight.
+        comm, used = self._prior._space.comm, spread.any(axis=1)
+        seeded = total(comm, np.array([float(used[place].any()) for place in self._places]))
+        seeds = [np.asfortranarray(spread[place]) if seeded[i] else None for i, place in enumerate(self._places)]
+        dual = self._derivatives.adjoint(seeds)
+        if dual is None:
+            return np.zeros((self._prior._space.rows, weights.shape[1]), order="F")
+        return self._prior._whiten(dual)
+
+    def check(self, must_be_affine: bool) -> None:
+        """Compare with the user's function along a prior sample, and refuse a nonlinear model if asked to."""
+        prior, origin = self._prior, values(self.at)
+        direction = prior._direction
+        slope = self.change(direction[:, None]).reshape(self.value.shape)
+
+        def along(step: float) -> np.ndarray:
+            return observe(self._observer, prior._function(origin + step * direction))
+
+        def is_straight(step: float) -> bool:
+            # Forms that are linear in m leave only solver noise, or a path off the tape, to be excused.
+            allowed = tolerance(self._inexactness) if self.affine else max(1e-7, 300 * self._inexactness)
+            noise = max(1e-11, 100 * self._inexactness) * np.linalg.norm(self.value)
+            try:
+                error = np.linalg.norm(along(step) - self.value - step * slope)
+            except SolveError:
+                return False
+            return bool(error <= allowed * abs(step) * np.linalg.norm(slope) + (noise if proven else 0.0))
+
+        proven = False
+        if self.affine and is_straight(1.0):
+            return
+        check_derivatives(along, self.value, [slope], self._inexactness, _WHAT, prior._space.comm)
+        proven = True
+        self.affine = (self.affine or must_be_affine) and is_straight(3.0) and is_straight(-3.0)
+        if must_be_affine and not self.affine:
+            raise ModelError(
+                "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
+                "design is then locally optimal, and the posterior is the Laplace approximation."
+            )

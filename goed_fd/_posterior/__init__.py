@@ -1,0 +1,1 @@
+"""Gaussian fields, and what they imply for a goal."""

@@ -1,0 +1,78 @@
+"""How well the quadratic model stands for the goal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Moments(NamedTuple):
+    """The mean and variance of a goal's quadratic expansion."""
+
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticCheck:
+    """The `true` goal and its `linear` and `quadratic` models over the same samples, and the latter's exact `moments`."""
+
+    true: np.ndarray
+    linear: np.ndarray
+    quadratic: np.ndarray
+    moments: Moments
+
+    def _missed(self, model: np.ndarray) -> float:
+        return float(np.std(self.true - model) / max(np.std(self.true), np.finfo(float).tiny))
+
+    @property
+    def error(self) -> float:
+        """The deviation of what the quadratic model misses, over the goal's. It bounds the relative error of √G_q."""
+        return self._missed(self.quadratic)
+
+    @property
+    def linear_error(self) -> float:
+        """The same for the linear model, on which G_l rests."""
+        return self._missed(self.linear)
+
+    @property
+    def mean(self) -> float:
+        """The true goal's mean, with the quadratic model as a control variate."""
+        return self.moments.mean + float(np.mean(self.true - self.quadratic))
+
+    @property
+    def _controlled(self) -> tuple[float, float]:
+        """The better of the plain and the ratio estimate of the variance, and the standard error of its logarithm."""
+        true, model = (np.square(samples - samples.mean()) for samples in (self.true, self.quadratic))
+        if not true.any():
+            return 0.0, 0.0
+        options = [(float(np.var(self.true, ddof=1)), np.std(true / true.mean(), ddof=1))]
+        if model.any():
+            scatter = np.std(true / true.mean() - model / model.mean(), ddof=1)
+            options.append((self.moments.variance * true.mean() / model.mean(), scatter))
+        variance, scatter = min(options, key=lambda option: option[1])
+        return variance, float(scatter / np.sqrt(len(true)))
+
+    @property
+    def std(self) -> float:
+        """The true goal's standard deviation, with the quadratic model as a control variate."""
+        return float(np.sqrt(self._controlled[0]))
+
+    @property
+    def std_error(self) -> float:
+        """The sampling error of `std`."""
+        return self.std * self._controlled[1] / 2
+
+    def __str__(self) -> str:
+        verdict = (
+            "G_q can be trusted"
+            if self.error < 0.1
+            else "G_q is a rough guide"
+            if self.error < 0.5
+            else "do not trust G_q"
+        )
+        return (
+            f"Over {len(self.true)} samples the quadratic model misses {self.error:.1%} of the goal's deviation, and "
+            f"the linear model {self.linear_error:.1%}: {verdict} here.\n"
+            f"The goal's mean is {self.mean:.4g}, and its deviation {self.std:.3g} ± {self.std_error:.1g}."
+        )

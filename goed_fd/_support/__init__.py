@@ -1,0 +1,1 @@
+"""Errors, ranks, files and progress: what every layer leans on."""

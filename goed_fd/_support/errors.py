@@ -1,0 +1,60 @@
+"""The package's exceptions, and checks of plain arguments."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from firedrake import ConvergenceError
+
+
+class ModelError(ValueError):
+    """A forward model or a goal cannot be used as it is written."""
+
+
+class SolveError(ConvergenceError, RuntimeError):
+    """A PDE solve or an iteration did not converge."""
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """Return `value` as an ``int`` of at least `least`, or say why it is not one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite, positive ``float``, or say why it is not one."""
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be one finite number, {kind}, not {value!r}.")
+    return number
+
+
+def candidate_indices(indices: Any, count: int, name: str, distinct: bool = True) -> np.ndarray:
+    """Return `indices` as an array of integers below `count`, in the order given."""
+    try:
+        array = np.array(list(indices))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a sequence of candidate indices, such as [3, 17], not {indices!r}.") from None
+    if array.size == 0:
+        return np.zeros(0, dtype=int)
+    if array.ndim != 1 or array.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must hold integer candidate indices, not {array.dtype} values of shape {array.shape}. "
+            "For a mask, pass numpy.flatnonzero(mask)."
+        )
+    outside = array[(array < 0) | (array >= count)]
+    if outside.size:
+        raise ValueError(f"{name} has index {outside[0]}, out of range: the candidates are 0 to {count - 1}.")
+    values, times = np.unique(array, return_counts=True)
+    if distinct and (times > 1).any():
+        raise ValueError(
+            f"{name} has the repeated index {values[times > 1][0]}. Give each candidate once; "
+            "to allow two sensors in one place, list that point twice among the candidates."
+        )
+    return array.astype(int)

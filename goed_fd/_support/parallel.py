@@ -1,0 +1,103 @@
+"""Working on several ranks, so that results and errors reach them all."""
+
+import secrets
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from .errors import whole_number
+from .progress import progress
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """Sum an array over the ranks."""
+    if comm.size == 1:
+        return local
+    result = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+    """Whether `flag` is true on any rank."""
+    return bool(comm.allreduce(bool(flag), op=MPI.LOR))
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Warn once, on rank 0."""
+    if comm.rank == 0:
+        warnings.warn(message, stacklevel=3)
+
+
+def _attempt(work: Callable[..., R], *arguments: Any) -> R | Exception:
+    try:
+        return work(*arguments)
+    except Exception as error:
+        return error
+
+
+def _receive(comm: MPI.Comm, outcome: Any, root: int) -> Any:
+    if comm.size > 1:
+        received = pkl5.Intracomm(comm).bcast(outcome, root=root)
+        outcome = outcome if comm.rank == root else received
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], R]) -> R:
+    """Do `work` on rank 0, and give every rank its result or its exception."""
+    return _receive(comm, _attempt(work) if comm.rank == 0 else None, 0)
+
+
+class Team:
+    """The ranks of one mesh (`comm`), the ensemble `members` that each hold a copy of it, and `everyone`."""
+
+    def __init__(self, comm: MPI.Comm, ensemble: Any = None) -> None:
+        self.comm, self._ensemble = comm, ensemble  # an Ensemble frees its communicators when it is dropped
+        self.members = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
+        self.everyone = comm if ensemble is None else ensemble.global_comm
+
+    @property
+    def alone(self) -> "Team":
+        """This member without the others, for work inside a share."""
+        return Team(self.comm)
+
+    def on_root(self, work: Callable[[], R]) -> R:
+        """Do `work` on the first rank of the first member, for everyone."""
+        return on_root(self.everyone, work)
+
+    def seed(self, seed: int | None) -> int:
+        """Check a seed, or agree on a fresh one."""
+        return self.on_root(lambda: secrets.randbits(63)) if seed is None else whole_number(seed, "seed", 0)
+
+    def share(self, work: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[tuple[T, R]]:
+        """Deal `items` to the members. Every member gets every item with its result, in order."""
+        size, rank = self.members.size, self.members.rank
+        for first in progress(range(0, len(items), size), label):
+            hand = items[first : first + size]
+            mine = _attempt(work, hand[rank]) if rank < len(hand) else None
+            for owner, item in enumerate(hand):
+                yield item, _receive(self.members, mine, owner)
+
+    def batches(self, count: int, width: int) -> list[slice]:
+        """Cut `count` columns into nearly equal batches of at most `width`, as many for each member."""
+        rounds = -(-count // (width * self.members.size))
+        pieces = min(count, rounds * self.members.size)
+        return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+    def columns(
+        self, work: Callable[[slice], np.ndarray], shape: tuple[int, int], width: int, label: str
+    ) -> np.ndarray:
+        """Fill an array from shared batches of its columns."""
+        result = np.empty(shape, order="F")
+        for batch, block in self.share(work, self.batches(shape[1], width), label):
+            result[:, batch] = block
+        return result

@@ -1,0 +1,117 @@
+"""The factored tape: a chain of sparse products and solves, swept with many columns at once."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from .._blocks.solvers import Solver
+from .._blocks.sparse import Operator
+
+Blocks = Sequence[np.ndarray | None]
+"""A block for each output of a tape. ``None`` stands for zero."""
+
+
+class Derivatives(Protocol):
+    """The derivatives of a taped function at one point. Rank 0 owns the one row of a number."""
+
+    kept_rows: int
+    """How many unknowns a Hessian action keeps for each column, between its two sweeps."""
+
+    def tangent(self, directions: np.ndarray) -> Blocks:
+        """Primal directions in; the outputs' primal perturbations out."""
+
+    def adjoint(self, seeds: Blocks) -> np.ndarray | None:
+        """Dual weights of the outputs in; dual gradients out, or ``None`` for zero."""
+
+    def hessian(self, directions: np.ndarray) -> np.ndarray:
+        """Primal directions in; the dual Hessian actions of the one scalar output out."""
+
+
+@dataclass
+class Step:
+    """``d output = solver⁻¹ Σ matrix @ d input``."""
+
+    output: Hashable
+    inputs: list[tuple[Hashable, Operator]]
+    solver: Solver | None = None
+
+
+@dataclass
+class FactoredTape:
+    """`Derivatives` from the steps between a `source` and some `outputs`."""
+
+    source: Hashable
+    outputs: list[Hashable]
+    steps: list[Step]
+    curvature: list[tuple[Hashable, Hashable, Operator]] = field(default_factory=list)
+    """The Lagrangian's second derivatives, each as (row variable, column variable, matrix)."""
+    kept_rows: int = 0
+
+    def _forwards(self, directions: np.ndarray, wanted: set) -> dict:
+        last_use = {variable: step for step in self.steps for variable, _ in step.inputs}
+        live: dict = {self.source: directions}
+        for step in self.steps:
+            right: dict = {}
+            for variable, matrix in step.inputs:
+                if variable in live:
+                    _add(right, step.output, matrix @ live[variable])
+            if right:
+                live[step.output] = step.solver.solve(right[step.output]) if step.solver else right[step.output]
+            for variable, _ in step.inputs:
+                if last_use[variable] is step and variable not in wanted:
+                    live.pop(variable, None)
+        return live
+
+    def _backwards(self, weights: dict, sources: dict, multipliers: dict | None = None) -> np.ndarray | None:
+        """Sweep back from dual `weights`. `sources` holds products to add to a weight when its turn comes."""
+
+        def collect(variable: Hashable) -> np.ndarray | None:
+            for matrix, block in sources.pop(variable, []):
+                _add(weights, variable, matrix @ block)
+            return weights.pop(variable, None)
+
+        for step in reversed(self.steps):
+            weight = collect(step.output)
+            if weight is None:
+                continue
+            if step.solver:
+                weight = step.solver.solve(weight, transposed=True)
+            if multipliers is not None:
+                multipliers[step.output] = weight
+            for variable, matrix in step.inputs:
+                _add(weights, variable, matrix.T @ weight)
+        return collect(self.source)
+
+    def multipliers(self, seed: np.ndarray) -> dict:
+        """The Lagrange multiplier of each step on which the one output depends, by the step's output."""
+        found: dict = {}
+        self._backwards({self.outputs[0]: seed}, {}, found)
+        return found
+
+    def tangent(self, directions: np.ndarray) -> Blocks:
+        live = self._forwards(directions, set(self.outputs))
+        return [live.get(output) for output in self.outputs]
+
+    def adjoint(self, seeds: Blocks) -> np.ndarray | None:
+        pairs = zip(self.outputs, seeds, strict=True)
+        return self._backwards({output: seed.copy(order="F") for output, seed in pairs if seed is not None}, {})
+
+    def hessian(self, directions: np.ndarray) -> np.ndarray:
+        live = self._forwards(directions, {column for _, column, _ in self.curvature})
+        sources: dict = {}
+        for row, column, matrix in self.curvature:
+            if column in live:
+                sources.setdefault(row, []).append((matrix, live[column]))
+        del live
+        result = self._backwards({}, sources)
+        return np.zeros_like(directions) if result is None else result
+
+
+def _add(sums: dict, key: Hashable, block: np.ndarray) -> None:
+    """Add a block of our own to a running sum."""
+    if key in sums:
+        sums[key] += block
+    else:
+        sums[key] = block

@@ -1,0 +1,219 @@
+"""Running a user's function, on a private tape or on none.
+
+pyadjoint does not follow a Constant into a form, nor a boundary expression, nor data written through ``.dat``,
+and its checkpoints of the user's fields can be stale. So beside each block we note the value of every
+terminal at the moment the block ran.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import firedrake.adjoint  # noqa: F401  (makes NumPy's functions of assembled numbers tapeable)
+import numpy as np
+import pyadjoint
+import ufl
+from firedrake.adjoint_utils import blocks
+from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms.analysis import extract_type
+
+from .._blocks.sparse import fill, values
+from .._support.errors import ModelError, SolveError
+
+REWRITES = """These cannot be taped, and have an equivalent that can:
+  u.dat.data[:] = v.dat.data_ro     write u.assign(v) or u.interpolate(expression)
+  float(J), math.log(J)             keep J as assemble returned it: numpy.log(J), J / K
+  J * u in a form, J assembled      write Function(R).assign(J) * u, with R = FunctionSpace(mesh, "R", 0)
+  solve(A, u, b), LinearSolver(A)   write solve(a == L, u, bcs), or reuse a LinearVariationalSolver
+  solve(a == u * v * dx, u)         copy the old state first: old.assign(u); solve(a == old * v * dx, u)
+  u.sub(0) of a vector field        write u[0]
+  u.at(point), PointEvaluator       integrate against a narrow bump, or interpolate to a VertexOnlyMesh
+  bc.apply(u), assign(subset=...)   pass bc to solve, or multiply by an indicator
+  u.copy()                          write u.copy(deepcopy=True)"""
+
+
+@contextmanager
+def untaped() -> Iterator[None]:
+    """Keep what happens inside off the user's tape. Also a decorator."""
+    with pyadjoint.stop_annotating():
+        yield
+
+
+def evaluate(function: Callable[[fd.Function], Any], m: fd.Function, what: str) -> Any:
+    """Call the user's function on a copy of `m`, without taping."""
+    with untaped():
+        return _call(function, m.copy(deepcopy=True), what)
+
+
+def _call(function: Callable[[fd.Function], Any], m: fd.Function, what: str) -> Any:
+    try:
+        return function(m)
+    except fd.ConvergenceError as error:
+        raise SolveError(
+            f"A solve in {what} diverged. Check its boundary conditions and solver_parameters, and that the prior "
+            f"keeps m where the PDE has a solution. Firedrake said: {' '.join(str(error).split())}"
+        ) from error
+
+
+def terminals(expression: Any) -> list:
+    """The Functions, Cofunctions and Constants in a form or an expression, in a fixed order."""
+    if isinstance(expression, fd.Function | fd.Cofunction | fd.Constant):
+        return [expression]
+    if isinstance(expression, ufl.FormSum):
+        parts = [*expression.components(), *expression.weights()]
+    elif isinstance(expression, ufl.Action | ufl.Adjoint):
+        parts = list(expression.ufl_operands)
+    elif isinstance(expression, ufl.Interpolate):
+        parts = list(expression.argument_slots())
+    elif isinstance(expression, ufl.Form | ufl.classes.Expr):
+        found = extract_type(expression, (fd.Function, fd.Constant))
+        return sorted(found, key=lambda terminal: (isinstance(terminal, fd.Constant), terminal.count()))
+    else:
+        return []
+    return list({id(terminal): terminal for part in parts for terminal in terminals(part)}.values())
+
+
+def _read(terminal: Any) -> np.ndarray:
+    return terminal.values().copy() if isinstance(terminal, fd.Constant) else values(terminal)
+
+
+def _write(terminal: Any, data: np.ndarray) -> None:
+    if isinstance(terminal, fd.Constant):
+        terminal.dat.data = data.reshape(terminal.dat.data_ro.shape)
+    else:
+        fill(terminal, data)
+
+
+@dataclass
+class Snapshot:
+    """A terminal as one block saw it: its variable on the tape, its owned values and their digest."""
+
+    terminal: Any
+    variable: Any
+    data: np.ndarray
+    digest: bytes
+
+    @classmethod
+    def of(cls, terminal: Any, variable: Any, data: np.ndarray | None = None) -> "Snapshot":
+        data = _read(terminal) if data is None else data
+        return cls(terminal, variable, data, hashlib.sha256(data.data).digest())
+
+    def frozen(self) -> Any:
+        """A private terminal with these values."""
+        if isinstance(self.terminal, fd.Constant):
+            return fd.Constant(self.data.reshape(self.terminal.ufl_shape))
+        return fill(fd.Function(self.terminal.function_space()), self.data)
+
+
+Scene = dict[int, Snapshot]
+"""The snapshots of one block, by the ``id`` of their terminal."""
+
+
+@contextmanager
+def restored(scene: Scene, expression: Any, comm: Any) -> Iterator[None]:
+    """Give an expression's terminals their recorded values for a while, so that its compiled kernels serve again."""
+    snapshots = [scene[id(terminal)] for terminal in terminals(expression)]
+    current = [_read(snapshot.terminal) for snapshot in snapshots]
+    differs = [not np.array_equal(now, then.data) for now, then in zip(current, snapshots, strict=True)]
+    changed = np.flatnonzero(np.any(comm.allgather(differs), axis=0))
+    try:
+        for index in changed:
+            _write(snapshots[index].terminal, snapshots[index].data)
+        yield
+    finally:
+        for index in changed:
+            _write(snapshots[index].terminal, current[index])
+
+
+def _expressions(block: Any) -> list:
+    if isinstance(block, blocks.GenericSolveBlock):
+        boundary = [bc._original_arg for bc in block.bcs]
+        return [block.lhs, block.rhs, getattr(block, "problem_J", None), block.forward_kwargs.get("Jp"), *boundary]
+    return [getattr(block, "form", None), getattr(block, "expr", None)]
+
+
+class Recording(pyadjoint.Tape):
+    """The tape of one call of a user's function, with the `Scene` of each block."""
+
+    def __init__(self, function: Callable[[fd.Function], list], m: fd.Function, what: str) -> None:
+        """Tape ``function(m)``, which returns a list of Functions or assembled numbers."""
+        super().__init__()
+        self._eagerly_checkpoint_outputs = True  # else ``u.interpolate(u**2)`` loses its input
+        self.scenes: dict[Any, Scene] = {}
+        self.boundary_values: dict[Any, list] = {}
+        self._terminals: dict[int, tuple[Any, list]] = {}
+        self._stored: dict[bytes, np.ndarray] = {}
+        with untaped():
+            self.control = m.copy(deepcopy=True)
+        self.source = self.control.block_variable
+        self.source.save_output()
+        self.what, self.comm = what, m.comm
+        try:
+            with untaped(), pyadjoint.set_working_tape(self):
+                pyadjoint.continue_annotation()
+                self.results = _call(function, self.control, what)
+                self.outputs = [self._variable(result) for result in self.results]
+        except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
+            evaluate(function, m, what)  # an error that has nothing to do with taping is raised as it is
+            raise ModelError(f"pyadjoint cannot tape {what}: {type(error).__name__}: {error}\n{REWRITES}") from error
+        with untaped():
+            self._recover_overwritten_inputs()
+        self.active, self.blocks = self._between_control_and_outputs()
+
+    @staticmethod
+    def _variable(terminal: Any) -> BlockVariable | None:
+        if not isinstance(terminal, pyadjoint.OverloadedType):
+            return None
+        holder = pyadjoint.Block()  # as a dependency, a subfunction gets the block that ties it to its parent
+        holder.add_dependency(terminal)
+        return holder.get_dependencies()[0]
+
+    def add_block(self, block: Any) -> int:
+        known = {id(variable.output): variable for variable in block.get_dependencies()}
+        found = [v.output for v in known.values() if isinstance(v.output, fd.Function | fd.Cofunction | fd.Constant)]
+        for expression in _expressions(block):
+            if id(expression) not in self._terminals:
+                self._terminals[id(expression)] = (expression, terminals(expression))
+            found += self._terminals[id(expression)][1]
+        scene: Scene = {}
+        for terminal in found:
+            if id(terminal) not in scene:
+                variable = known.get(id(terminal)) or self._variable(terminal)
+                with untaped():
+                    scene[id(terminal)] = snapshot = Snapshot.of(terminal, variable)
+                snapshot.data = self._stored.setdefault(snapshot.digest, snapshot.data)
+        self.scenes[block] = scene
+        if isinstance(block, blocks.GenericSolveBlock):
+            self.boundary_values[block] = [bc._original_arg for bc in block.bcs]
+        return super().add_block(block)
+
+    def _recover_overwritten_inputs(self) -> None:
+        """``u.interpolate(u**2)`` and ``u *= c`` reach the tape only after they have changed ``u``."""
+        made_here = {self.source}
+        for block in self.get_blocks():
+            for output in block.get_outputs():
+                old = self.scenes[block].get(id(output.output))
+                late = isinstance(block, blocks.AssembleBlock | blocks.FunctionAssignBlock)
+                if late and old and old.variable in made_here:
+                    before = fd.Function(old.terminal.function_space()).assign(old.variable.saved_output)
+                    self.scenes[block][id(old.terminal)] = Snapshot.of(old.terminal, old.variable, values(before))
+                made_here.add(output)
+
+    def _inputs(self, block: Any) -> list:
+        return [*block.get_dependencies(), *(snapshot.variable for snapshot in self.scenes[block].values())]
+
+    def _between_control_and_outputs(self) -> tuple[set, list]:
+        """The variables that depend on the control, and the blocks through which the outputs do."""
+        active = {self.source}
+        for block in self.get_blocks():
+            if not active.isdisjoint(self._inputs(block)):
+                active.update(block.get_outputs())
+        needed, path = active.intersection(self.outputs), []
+        for block in reversed(list(self.get_blocks())):
+            if not needed.isdisjoint(block.get_outputs()):
+                needed.update(active.intersection(self._inputs(block)))
+                path.append(block)
+        return active, path[::-1]

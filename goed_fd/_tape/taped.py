@@ -1,0 +1,55 @@
+"""A user's function with its derivatives at one point."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+
+from .._support.errors import ModelError
+from .._support.parallel import warn
+from .factor import factor
+from .forms import Unfactorable
+from .graph import Derivatives
+from .options import inexactness
+from .record import REWRITES, Recording, untaped
+from .replay import ReplayedTape
+
+
+class Taped:
+    """Tapes ``function(m)``, a list of Functions or of one assembled number, and factors the tape if it can.
+
+    Attributes
+    ----------
+    results
+        What the function returned.
+    derivatives
+        Its tangent, adjoint and, with `second_order`, Hessian actions.
+    affine
+        Whether the recorded forms show it to be affine. If not, it may still be.
+    inexactness
+        The loosest relative tolerance of its solves.
+    """
+
+    @untaped()
+    def __init__(
+        self, function: Callable[[fd.Function], list], m: fd.Function, what: str, *,
+        second_order: bool = False, factored: bool = True,
+    ) -> None:  # fmt: skip
+        recording = Recording(function, m, what)
+        if recording.active.isdisjoint(recording.outputs):
+            raise ModelError(
+                f"As far as the tape shows, {what} does not depend on m. It must compute its result from the m that "
+                f"it is given, with forms that hold that m.\n{REWRITES}"
+            )
+        self.results, self.inexactness = recording.results, inexactness(recording.blocks)
+        self.derivatives: Derivatives
+        if factored:
+            try:
+                self.derivatives, self.affine = factor(recording, second_order)
+                return
+            except Unfactorable as block:
+                warn(
+                    m.comm,
+                    f"goed_fd cannot factor the {block} in {what}, so it uses pyadjoint's own actions, "
+                    "which are about a hundred times slower.",
+                )
+        self.derivatives, self.affine = ReplayedTape(recording), False

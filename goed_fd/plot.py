@@ -1,0 +1,156 @@
+"""Figures. Each function draws on the matplotlib axes it is given, or on new ones, and returns them.
+
+Under ``mpiexec`` call them on every rank of the mesh: each draws the whole figure, and `save` writes it once.
+"""
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from scipy.stats import gaussian_kde
+
+from ._criteria.criteria import Criterion
+from ._design.design import Design
+from ._support.files import StrPath, write_atomically
+from ._tape.record import untaped
+
+__all__ = ["criterion_curve", "design", "field", "goal_densities", "save", "spectrum"]
+
+
+def _axes(ax: Axes | None, dimension: int = 2) -> Any:
+    if ax is None:
+        return plt.figure(layout="constrained").add_subplot(projection="3d" if dimension == 3 else None)
+    if dimension == 3 and ax.name != "3d":
+        raise ValueError('A 3D mesh needs 3D axes. Create them with projection="3d", or leave ax out.')
+    return ax
+
+
+@untaped()
+def _corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates and values at every cell's corners, gathered from all ranks. A vector gives its length."""
+    if not isinstance(expression, ufl.classes.Expr) or not (meshes := ufl.domain.extract_domains(expression)):
+        raise TypeError(f"Can only draw a Function or a UFL expression on a mesh, not a {type(expression).__name__}.")
+    mesh = meshes[0]
+    scalar = fd.sqrt(fd.inner(expression, expression)) if expression.ufl_shape else expression
+    V = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced", dim=mesh.geometric_dimension + 1)
+    both = fd.Function(V).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), scalar]))
+    cells = np.concatenate(mesh.comm.allgather(both.dat.data_ro_with_halos[V.cell_node_map().values]))
+    return cells[..., :-1], cells[..., -1]
+
+
+def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str | None = None, **style: Any) -> Axes:
+    """A Function or a UFL expression: a line in 1D, colours in 2D, translucent dots in 3D. `style` goes to matplotlib."""
+    points, heights = _corners(f)
+    cells, corners, dimension = points.shape
+    axes = _axes(ax, dimension)
+    if dimension == 1:
+        gaps = np.full((cells, 1), np.nan)
+        axes.plot(np.hstack([points[..., 0], gaps]).ravel(), np.hstack([heights, gaps]).ravel(), **style)
+        axes.set(xlabel="x", ylabel=label)
+        return axes
+    if dimension == 2:
+        shape = np.array([[0, 1, 2]] if corners == 3 else [[0, 1, 2], [1, 3, 2]])
+        triangles = (corners * np.arange(cells)[:, None, None] + shape).reshape(-1, 3)
+        style = {"shading": "gouraud", "rasterized": True, **style}
+        image = axes.tripcolor(*points.reshape(-1, 2).T, heights.ravel(), triangles=triangles, **style)
+        axes.margins(0)
+    else:
+        some = np.random.default_rng(0).permutation(cells)[:5000]
+        style = {"alpha": 0.15, "s": 25, "linewidths": 0, **style}
+        image = axes.scatter(*points[some].mean(axis=1).T, c=heights[some].mean(axis=1), **style)
+    axes.set_aspect("equal")
+    if colorbar:
+        axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8).solids.set_alpha(1)
+    return axes
+
+
+def design(
+    chosen: Design, over: Any = None, ax: Axes | None = None, *, candidates: ArrayLike | None = None, **style: Any
+) -> Axes:
+    """A design's sensors, over a field (drawn by `field`, with `style`) and the points of the `candidates`."""
+    dimension = chosen.points.shape[1]
+    axes = _axes(ax, dimension)
+    if over is not None:
+        field(over, axes, **style)
+
+    def mark(points: np.ndarray, **look: Any) -> None:
+        if dimension == 1:  # along the foot of the axes
+            axes.plot(points[:, 0], np.full(len(points), 0.03), transform=axes.get_xaxis_transform(), ls="", **look)
+        else:
+            axes.plot(*points.T, ls="", clip_on=False, zorder=10, **look)
+
+    if candidates is not None:
+        mark(
+            np.reshape(candidates, (-1, dimension)),
+            marker="o",
+            ms=2.5,
+            mfc="white",
+            mec="0.3",
+            mew=0.4,
+            label="candidate",
+        )
+    mark(chosen.points, marker="o", ms=8, mfc="crimson", mec="white", label="sensor")
+    return axes
+
+
+def goal_densities(samples: Mapping[str, ArrayLike], ax: Axes | None = None, *, truth: float | None = None) -> Axes:
+    """A smoothed density for each named array of `goal_samples`, and the true value."""
+    axes = _axes(ax)
+    for name, given in samples.items():
+        drawn = np.asarray(given, dtype=float)
+        if drawn.ndim != 1 or not np.isfinite(drawn).all() or len(set(drawn)) < 2:
+            raise ValueError(f"A density needs a flat array of finite, differing samples, and {name!r} is not one.")
+        grid = np.linspace(drawn.min() - drawn.std(), drawn.max() + drawn.std(), 300)
+        (line,) = axes.plot(grid, density := gaussian_kde(drawn)(grid), label=name)
+        axes.fill_between(grid, density, color=line.get_color(), alpha=0.2)
+    if truth is not None:
+        axes.axvline(truth, color="black", ls="--", label="true value")
+    axes.set(xlabel="goal", ylabel="density", ylim=(0, None))
+    axes.legend()
+    return axes
+
+
+def criterion_curve(criterion: Criterion, designs: Sequence, ax: Axes | None = None, **style: Any) -> Axes:
+    """A criterion against the number of sensors, for a list of designs or for the growing prefixes of one."""
+    axes = _axes(ax)
+    if len(designs) and not np.iterable(designs[0]):
+        indices = criterion.problem._indices(designs)
+        designs = [indices[:size] for size in range(len(indices) + 1)]
+    axes.plot([len(each) for each in designs], [criterion(each) for each in designs], **{"marker": "o", **style})
+    axes.set(
+        xlabel="sensors", ylabel=f"{criterion.name} criterion", yscale="linear" if criterion.name == "D" else "log"
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes
+
+
+def spectrum(eigenvalues: ArrayLike, ax: Axes | None = None, **style: Any) -> Axes:
+    """The eigenvalues from `misfit_eigenpairs`. Above the line at 1, the data say more than the prior."""
+    axes, drawn = _axes(ax), np.asarray(eigenvalues)
+    axes.semilogy(np.arange(1, len(drawn) + 1), drawn, **{"marker": ".", **style})
+    axes.axhline(1.0, color="0.5", ls=":")
+    axes.set(xlabel="index", ylabel="misfit eigenvalue")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes
+
+
+def save(figure: Any, path: StrPath, *, comm: MPI.Comm = MPI.COMM_WORLD, dpi: int = 150) -> None:
+    """Write a figure, or the figure of some axes, atomically on rank 0 of `comm`, and close it."""
+    figure = figure.figure
+
+    def render() -> bytes:
+        image = io.BytesIO()
+        figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=dpi, bbox_inches="tight")
+        return image.getvalue()
+
+    write_atomically(path, render, comm)
+    plt.close(figure)
