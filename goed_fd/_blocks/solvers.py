@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake import dmhooks
-from firedrake.petsc import PETSc
+from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
 from firedrake.solving_utils import KSPReasons
 
 from .._support.errors import SolveError
@@ -83,7 +83,7 @@ class _PetscDirect:
         self._layout, self._comm = matrix.mat.getSizes()[0], matrix.mat.comm
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(matrix.mat)
-        parameters = {**fd.petsc.DEFAULT_KSP_PARAMETERS, "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(singular)}
+        parameters = {**DEFAULT_KSP_PARAMETERS, "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(singular)}
         options = petsctools.OptionsManager(parameters, default_prefix="goed_lu")
         options.set_from_options(self._ksp)
         with options.inserted_options():

@@ -11,7 +11,7 @@ from .objective import Indices, Objective, first_best
 Merit = Callable[[Indices, np.ndarray], np.ndarray]
 """From a design and the candidates that may join it, a score for each: lower is better, infinite if not allowed."""
 
-_SECONDS = 2.0  # of `Objective.seconds`, for one iterated search
+_SECONDS = 1.1  # of `Objective.seconds`, for one iterated search
 
 
 def _pick(scores: np.ndarray) -> int:

@@ -15,7 +15,7 @@ from ufl.algorithms.analysis import extract_type
 from .._blocks.assembly import assemble_matrix, is_real, is_zero, primal
 from .._blocks.sparse import Sparse, values
 from .._support.parallel import anywhere
-from .record import Scene, Snapshot, restored, terminals
+from .scene import Scene, restored, terminals, with_value
 
 T = TypeVar("T")
 Pairs = Iterator[tuple[Any, Any, Sparse]]
@@ -47,11 +47,6 @@ def shared(form: ufl.Form, scene: Scene, extra: Any, build: Callable[[], T]) -> 
             found = _shared[key] = build()
         found.serial = comm.bcast(np.random.SeedSequence().entropy)  # type: ignore[attr-defined]
     return found  # type: ignore[return-value]
-
-
-def with_value(scene: Scene, terminal: Any, data: np.ndarray, variable: Any = None) -> Scene:
-    """A scene in which `terminal` has these values."""
-    return {**scene, id(terminal): Snapshot.of(terminal, variable, np.ascontiguousarray(data).ravel())}
 
 
 class Calculus:

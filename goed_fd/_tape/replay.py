@@ -13,7 +13,8 @@ from pyadjoint.block_variable import BlockVariable
 from .._blocks.sparse import as_function, fill, values
 from .._support.errors import ModelError
 from .graph import Blocks
-from .record import REWRITES, Recording, terminals, untaped
+from .record import REWRITES, Recording, untaped
+from .scene import terminals
 
 
 class ReplayedTape:

@@ -9,9 +9,9 @@ from .._support.parallel import warn
 from .factor import factor
 from .forms import Unfactorable
 from .graph import Derivatives
-from .options import inexactness
 from .record import REWRITES, Recording, untaped
 from .replay import ReplayedTape
+from .solves import inexactness
 
 
 class Taped:

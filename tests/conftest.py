@@ -1,0 +1,24 @@
+"""Every test runs on as many ranks as pytest itself does, unless it is marked ``serial``."""
+
+import matplotlib
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size > 1:
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("serial")])
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+        for item in items:
+            item.add_marker(pytest.mark.parallel(MPI.COMM_WORLD.size))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
