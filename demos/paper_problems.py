@@ -46,7 +46,15 @@ def indicator(mesh: fd.MeshGeometry, boxes: list[Box]) -> fd.Function:
     return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
 
 
-def source(cells: int = 29, candidates: int = 15, comm: Any = fd.COMM_WORLD) -> Case:
+def solver(equation: Any, unknown: fd.Function, bcs: list, reuse: bool, constant: bool = True) -> Callable[[], None]:
+    """A plain solve or, to make each of many evaluations cheaper, one solver object that is reused."""
+    if not reuse:
+        return lambda: fd.solve(equation, unknown, bcs)
+    problem = fd.LinearVariationalProblem(equation.lhs, equation.rhs, unknown, bcs, constant_jacobian=constant)
+    return fd.LinearVariationalSolver(problem, solver_parameters={"pc_type": "lu", "ksp_type": "preonly"}).solve
+
+
+def source(cells: int = 29, candidates: int = 15, comm: Any = fd.COMM_WORLD, reuse_solvers: bool = False) -> Case:
     """Section 5.1: infer a source from the state that it drives; predict the state's energy in a region."""
     mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
     V = fd.FunctionSpace(mesh, "CG", 1)
@@ -54,11 +62,13 @@ def source(cells: int = 29, candidates: int = 15, comm: Any = fd.COMM_WORLD) -> 
     boxes = [(0.15, 0.35, 0.55, 0.85), (0.55, 0.80, 0.15, 0.35)]
     region, bc = indicator(mesh, boxes), fd.DirichletBC(V, 0, (1, 4))
     operator = (0.1 * inner(grad(u), grad(v)) + inner(fd.Constant((0.1, -0.1)), grad(u)) * v) * dx
+    forcing, solution = fd.Function(V), fd.Function(V)
+    solve_state = solver(operator == forcing * v * dx, solution, [bc], reuse_solvers)
 
     def state(m: fd.Function) -> fd.Function:
-        solution = fd.Function(V)
-        fd.solve(operator == m * v * dx, solution, bc)
-        return solution
+        forcing.assign(m)
+        solve_state()
+        return solution.copy(deepcopy=True)
 
     def energy(m: fd.Function) -> float:
         return fd.assemble(0.5 * region * state(m) ** 2 * dx)
@@ -69,10 +79,7 @@ def source(cells: int = 29, candidates: int = 15, comm: Any = fd.COMM_WORLD) -> 
 
 
 def tracer(cells: int = 29, candidates: int = 13, comm: Any = fd.COMM_WORLD, reuse_solvers: bool = False) -> Case:
-    """Section 5.2: infer a fluid source from pressures; predict how much tracer is in a region.
-
-    With `reuse_solvers` the model keeps its solver objects, which makes each of many evaluations cheaper.
-    """
+    """Section 5.2: infer a fluid source from pressures; predict how much tracer is in a region."""
     mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
     V = fd.FunctionSpace(mesh, "CG", 1)
     u, v, (x, y) = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
@@ -82,16 +89,10 @@ def tracer(cells: int = 29, candidates: int = 13, comm: Any = fd.COMM_WORLD, reu
     kappa = fd.Function(V).interpolate(0.2 + 1.8 * channel)
     fluid, p, c = fd.Function(V), fd.Function(V), fd.Function(V)
 
-    def solver(equation: Any, unknown: fd.Function, bcs: list, constant: bool) -> Callable[[], None]:
-        if not reuse_solvers:
-            return lambda: fd.solve(equation, unknown, bcs)
-        problem = fd.LinearVariationalProblem(equation.lhs, equation.rhs, unknown, bcs, constant_jacobian=constant)
-        return fd.LinearVariationalSolver(problem, solver_parameters={"pc_type": "lu", "ksp_type": "preonly"}).solve
-
     darcy = kappa * inner(grad(u), grad(v)) * dx == fluid * v * dx
     transport = inner(0.12 * grad(u) + u * kappa * grad(p), grad(v)) * dx == release * v * dx
-    solve_darcy = solver(darcy, p, [fd.DirichletBC(V, 0.5, 1), fd.DirichletBC(V, 0, 2)], True)
-    solve_transport = solver(transport, c, [fd.DirichletBC(V, 0, (2, 3, 4))], False)
+    solve_darcy = solver(darcy, p, [fd.DirichletBC(V, 0.5, 1), fd.DirichletBC(V, 0, 2)], reuse_solvers)
+    solve_transport = solver(transport, c, [fd.DirichletBC(V, 0, (2, 3, 4))], reuse_solvers, constant=False)
 
     def pressure(m: fd.Function) -> fd.Function:
         fluid.assign(m)
