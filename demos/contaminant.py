@@ -10,10 +10,10 @@ from typing import Any
 
 import firedrake as fd
 import matplotlib.pyplot as plt
-from command_line import arguments, say
 from firedrake import div, dot, dx, grad, inner
 
 import goed_fd as goed
+from command_line import arguments, say
 
 DATA = Path(__file__).parent / "data"
 INFLOW, SIDES, WALLS = 1, 3, 4

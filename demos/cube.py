@@ -5,10 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from command_line import arguments, say
 from firedrake import ds, dx, grad, inner
 
 import goed_fd as goed
+from command_line import arguments, say
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from command_line import arguments, say
 from matplotlib.patches import Circle
-from paper_problems import tracer
 
 import goed_fd as goed
+from command_line import arguments, say
+from paper_problems import tracer
 
 options = arguments(__doc__, output="results/deployment", budget=12.0)
 folder = Path(options.output)

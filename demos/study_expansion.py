@@ -4,12 +4,12 @@ Each design is judged by the true goal's posterior variance, averaged over truth
 """
 
 import numpy as np
-from command_line import arguments
 from mpi4py import MPI
-from paper_problems import tracer
-from study_tools import WORLD, Study, share
 
 import goed_fd as goed
+from command_line import arguments
+from paper_problems import tracer
+from study_tools import WORLD, Study, share
 
 options = arguments(__doc__, output="results/expansion", quick=False)
 cells, sizes, points, truths, samples = (11, [3], 2, 3, 6) if options.quick else (29, [3, 5, 10], 20, 60, 32)

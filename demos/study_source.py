@@ -4,12 +4,12 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-from command_line import arguments
 from mpi4py import MPI
-from paper_problems import source
-from study_tools import COLOURS, WORLD, Study, boxes, first, share
 
 import goed_fd as goed
+from command_line import arguments
+from paper_problems import source
+from study_tools import COLOURS, WORLD, Study, boxes, first, share
 
 options = arguments(__doc__, output="results/source", quick=False)
 cells, sizes, samples, draws = (11, [3, 5, 20], 30, 3) if options.quick else (29, list(range(3, 21)), 500, 100)

@@ -9,11 +9,11 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from mpi4py import MPI
-from paper_problems import Case
 
 import goed_fd as goed
 from goed_fd._support.files import write_atomically
 from goed_fd._support.progress import progress
+from paper_problems import Case
 
 WORLD = MPI.COMM_WORLD
 COLOURS = {"A": "tab:blue", "Gl": "tab:green", "Gq": "tab:orange"}

@@ -9,12 +9,12 @@ import sys
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
-from command_line import arguments
 from mpi4py import MPI
-from paper_problems import tracer
-from study_tools import COLOURS, WORLD, Chosen, Study, boxes, first, share
 
 import goed_fd as goed
+from command_line import arguments
+from paper_problems import tracer
+from study_tools import COLOURS, WORLD, Chosen, Study, boxes, first, share
 
 options = arguments(__doc__, output="results/tracer", quick=False)
 cells, sizes, extra_points, samples, density_samples = (

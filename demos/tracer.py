@@ -6,10 +6,10 @@ pressure. This is the problem of section 5.2 of Neuberger, Alexanderian and van 
 
 import firedrake as fd
 import numpy as np
-from command_line import arguments, say
 from firedrake import dx, grad, inner
 
 import goed_fd as goed
+from command_line import arguments, say
 
 options = arguments(__doc__, output="tracer.png", sensors=10)
 

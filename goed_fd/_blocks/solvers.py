@@ -6,22 +6,19 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
 from firedrake import dmhooks
-from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
 
 from .._support.errors import SolveError
-from .._support.parallel import anywhere, total
+from .._support.parallel import total
 from .assembly import assemble_matrix, boundary_rows, positions
-from .sparse import Sparse, dense, rows, values
+from .direct import PetscSolver, factorise, is_large_3d
+from .sparse import rows, values
 from .sweeps import SweepSolver
 
 # A good design leaves a millionth of the prior variance, so derivatives need more digits than a state does.
 _RTOL = 1e-10
-_SMALL_3D = 12_000  # beyond this many unknowns in 3D, MUMPS factorises much faster than SuperLU
-_FITS_A_RANK = 300_000  # up to here a copy of the factors on every rank beats a distributed solve
-_SUPERLU_LIMIT = 2_000_000  # its indices have 32 bits
 
 
 @dataclass
@@ -38,7 +35,7 @@ class SolverOptions:
     @classmethod
     def for_definite(cls, V: Any, preconditioner: str) -> "SolverOptions":
         """The choice for a symmetric positive definite form of our own: a large 3D one is not factorised."""
-        return cls({"ksp_type": "cg", "pc_type": preconditioner} if _large_3d(V) else {})
+        return cls({"ksp_type": "cg", "pc_type": preconditioner} if is_large_3d(V) else {})
 
     @property
     def direct(self) -> bool:
@@ -59,10 +56,6 @@ class SolverOptions:
         return float(self.parameters.get("ksp_rtol", 1e-5))
 
 
-def _large_3d(V: Any) -> bool:
-    return V.mesh().unique().topological_dimension == 3 and V.dim() > _SMALL_3D
-
-
 def _null_vectors(V: Any, basis: Any) -> np.ndarray:
     """An orthonormal block from a VectorSpaceBasis or a MixedVectorSpaceBasis."""
     vectors = []
@@ -74,42 +67,6 @@ def _null_vectors(V: Any, basis: Any) -> np.ndarray:
                 vectors[-1][where] = entries
     block = np.column_stack(vectors)
     return block @ np.linalg.inv(np.linalg.cholesky(total(V.comm, block.T @ block))).T
-
-
-class _PetscDirect:
-    """PETSc's distributed LU: for large 3D, saddle-point and singular matrices."""
-
-    def __init__(self, matrix: Sparse, singular: bool) -> None:
-        self._layout, self._comm = matrix.mat.getSizes()[0], matrix.mat.comm
-        self._ksp = PETSc.KSP().create(self._comm)
-        self._ksp.setOperators(matrix.mat)
-        parameters = {**DEFAULT_KSP_PARAMETERS, "mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(singular)}
-        options = petsctools.OptionsManager(parameters, default_prefix="goed_lu")
-        options.set_from_options(self._ksp)
-        with options.inserted_options():
-            self._ksp.setUp()
-        if anywhere(self._comm.tompi4py(), self._ksp.pc.getFailedReason()):
-            raise SolveError(
-                "The linearised PDE could not be factorised: it is singular, or too large. "
-                "Check its boundary conditions, or pass nullspace= or iterative solver_parameters to its solve."
-            )
-
-    def solve(self, block: np.ndarray, transposed: bool) -> np.ndarray:
-        result = np.empty(block.shape, order="F")
-        with dense(block, self._layout, self._comm) as right, dense(result, self._layout, self._comm) as solution:
-            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(right, solution)
-        return result
-
-
-def _factorise(V: Any, matrix: Sparse, singular: bool) -> SweepSolver | _PetscDirect:
-    if not singular and not _large_3d(V) and V.dim() <= (_SUPERLU_LIMIT if V.comm.size == 1 else _FITS_A_RANK):
-        try:
-            solver = SweepSolver(matrix, V.comm)
-        except (RuntimeError, MemoryError):
-            solver = None
-        if not anywhere(V.comm, solver is None) and solver:
-            return solver
-    return _PetscDirect(matrix, singular)
 
 
 class _Iterative:
@@ -182,13 +139,13 @@ class Solver:
             None if basis is None else _null_vectors(V, basis)
             for basis in (options.nullspace, options.transpose_nullspace)
         )
-        self._inverse: SweepSolver | _PetscDirect | _Iterative
+        self._inverse: SweepSolver | PetscSolver | _Iterative
         if self.direct:
             matrix = assemble_matrix(form, options.form_compiler_parameters)
             if bcs:
                 matrix.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
                 matrix.mat.zeroRowsColumns((self._fixed + matrix.mat.owner_range[0]).astype(PETSc.IntType))
-            self._inverse = _factorise(V, matrix, options.nullspace is not None)
+            self._inverse = factorise(V, matrix.mat, options.nullspace is not None)
         else:
             self._inverse = _Iterative(form, preconditioner, bcs, options)
 

@@ -1,72 +1,107 @@
-/* Sparse triangular solves for many right-hand sides at once.
+/* Solving with L Uᵀ, both lower triangular, for a strip of right-hand sides at once.
  *
- * The right-hand sides are interleaved, so each entry of a factor is read once for a whole strip of
- * columns and applied with vector instructions. Factors are compressed by column.
+ * The right-hand sides are interleaved, so an entry of a factor is read once for the whole strip and applied with
+ * vector instructions. Where PANEL neighbouring columns have the same rows, as most do, they are applied together.
  */
-#include <stddef.h>
+#include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
 #define STRIP 32
+#define PANEL 4
+#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < count; i++)
+#ifdef __AVX512VL__
+#define TILE 4 /* PANEL * TILE vectors take half of the registers */
+#else
+#define TILE 2
+#endif
 
+typedef double Four __attribute__((vector_size(32)));
+
+/* Compressed by column, with the diagonal first. `panel` is PANEL in each column of a panel, and otherwise 1. */
 typedef struct {
     const int *start, *row;
-    double *entry, *inverse_diagonal;
+    const double *entry;
+    char *panel;
 } Triangle;
 
-/* Move the diagonal out of the stored entries, so that the sweeps need not look for it. */
-void split_diagonal(int n, Triangle *t)
+void find_panels(int n, Triangle *t)
 {
-    for (int j = 0; j < n; j++)
-        for (int p = t->start[j]; p < t->start[j + 1]; p++)
-            if (t->row[p] == j) {
-                t->inverse_diagonal[j] = 1.0 / t->entry[p];
-                t->entry[p] = 0.0;
-            }
-}
-
-INLINE void sweep(int n, const Triangle *t, int backwards, int transposed, double *work, const int width)
-{
-    for (int step = 0; step < n; step++) {
-        const int j = backwards ? n - 1 - step : step;
-        double *own = work + (size_t)j * width, x[STRIP];
-        for (int c = 0; c < width; c++) x[c] = own[c];
-        if (transposed)
-            for (int p = t->start[j]; p < t->start[j + 1]; p++) {
-                const double entry = t->entry[p], *other = work + (size_t)t->row[p] * width;
-                for (int c = 0; c < width; c++) x[c] -= entry * other[c];
-            }
-        for (int c = 0; c < width; c++) x[c] *= t->inverse_diagonal[j];
-        if (!transposed)
-            for (int p = t->start[j]; p < t->start[j + 1]; p++) {
-                const double entry = t->entry[p];
-                double *other = work + (size_t)t->row[p] * width;
-                for (int c = 0; c < width; c++) other[c] -= entry * x[c];
-            }
-        for (int c = 0; c < width; c++) own[c] = x[c];
+    for (int j = 0; j < n; j += t->panel[j]) {
+        const int *rows = t->row + t->start[j], length = t->start[j + 1] - t->start[j];
+        int same = length >= PANEL;
+        for (int i = 1; same && i < PANEL; i++)
+            same = rows[i] == j + i && t->start[j + i + 1] - t->start[j + i] == length - i
+                && !memcmp(rows + i, t->row + t->start[j + i], (length - i) * sizeof(int));
+        memset(t->panel + j, same ? PANEL : 1, same ? PANEL : 1);
     }
 }
 
-INLINE void strip(int n, const Triangle *first, const Triangle *second, int transposed, const int *in,
-                  const int *out, const double *b, double *x, int columns, double *work, const int width)
-{
-    for (int i = 0; i < n; i++)
-        for (int c = 0; c < width; c++)
-            work[(size_t)in[i] * width + c] = c < columns ? b[(size_t)c * n + i] : 0.0;
-    sweep(n, first, 0, transposed, work, width);
-    sweep(n, second, 1, transposed, work, width);
-    for (int i = 0; i < n; i++)
-        for (int c = 0; c < columns; c++) x[(size_t)c * n + i] = work[(size_t)out[i] * width + c];
-}
+/* Define the two sweeps for rows of `lanes` values of type Lane. Sizes are constants, so that tiles stay in registers. */
+#define SWEEP(name, Lane)                                                                                              \
+    INLINE void name##_tile(const Triangle *t, int j, const int size, const int transposed, Lane *work,                \
+                            const size_t stride, const int lanes)                                                      \
+    {                                                                                                                  \
+        const int *row = t->row + t->start[j], length = t->start[j + 1] - t->start[j];                                 \
+        const double *entry[PANEL];                                                                                    \
+        Lane x[PANEL][STRIP / 4], other[STRIP / 4];                                                                    \
+        EACH(i, size) {                                                                                                \
+            entry[i] = t->entry + t->start[j + i] - i; /* so that entry[i][p] is in row[p] */                          \
+            EACH(c, lanes) x[i][c] = work[(j + i) * stride + c];                                                       \
+        }                                                                                                              \
+        for (int p = size; transposed && p < length; p++)                                                              \
+            EACH(i, size) EACH(c, lanes) x[i][c] -= entry[i][p] * work[row[p] * stride + c];                           \
+        EACH(step, size) {                                                                                             \
+            const int i = transposed ? size - 1 - step : step;                                                         \
+            const double inverse = 1 / entry[i][i];                                                                    \
+            EACH(k, size) if (transposed ? k > i : k < i)                                                              \
+                EACH(c, lanes) x[i][c] -= (transposed ? entry[i][k] : entry[k][i]) * x[k][c];                          \
+            EACH(c, lanes) work[(j + i) * stride + c] = x[i][c] *= inverse;                                            \
+        }                                                                                                              \
+        for (int p = size; !transposed && p < length; p++) {                                                           \
+            Lane *target = work + row[p] * stride;                                                                     \
+            EACH(c, lanes) other[c] = target[c];                                                                       \
+            EACH(i, size) EACH(c, lanes) other[c] -= entry[i][p] * x[i][c];                                            \
+            EACH(c, lanes) target[c] = other[c];                                                                       \
+        }                                                                                                              \
+    }                                                                                                                  \
+    INLINE void name##_triangle(int n, const Triangle *t, const int transposed, Lane *work, const int lanes)           \
+    {                                                                                                                  \
+        const int tile = lanes < TILE ? lanes : TILE;                                                                  \
+        for (int done = 0, size; done < n; done += size) {                                                             \
+            size = t->panel[transposed ? n - 1 - done : done];                                                         \
+            const int j = transposed ? n - done - size : done;                                                         \
+            if (size == 1) name##_tile(t, j, 1, transposed, work, lanes, lanes);                                       \
+            else for (int c = 0; c < lanes; c += tile) name##_tile(t, j, PANEL, transposed, work + c, lanes, tile);    \
+        }                                                                                                              \
+    }                                                                                                                  \
+    INLINE void name(int n, const Triangle *L, const Triangle *U, void *work, const int lanes)                         \
+    {                                                                                                                  \
+        name##_triangle(n, L, 0, work, lanes);                                                                         \
+        name##_triangle(n, U, 1, work, lanes);                                                                         \
+    }
 
-/* Solve for the column-major block b. `work` holds STRIP * n numbers. */
-void solve(int n, const Triangle *first, const Triangle *second, int transposed, const int *in, const int *out,
-           const double *b, double *x, int columns, double *work)
+SWEEP(sweep_numbers, double)
+SWEEP(sweep_fours, Four)
+
+/* Solve for the column-major block b, whose row i is row in[i] of L and row out[i] of U.
+ * `work` holds STRIP * n numbers, and starts on a cache line. */
+void solve(int n, const Triangle *L, const Triangle *U, const int *in, const int *out, const double *b, double *x,
+           int columns, double *work)
 {
-    for (int done = 0; done < columns; done += STRIP, b += (size_t)STRIP * n, x += (size_t)STRIP * n) {
-        const int left = columns - done < STRIP ? columns - done : STRIP;
-        if (left == 1) strip(n, first, second, transposed, in, out, b, x, left, work, 1);
-        else if (left <= 8) strip(n, first, second, transposed, in, out, b, x, left, work, 8);
-        else if (left <= 16) strip(n, first, second, transposed, in, out, b, x, left, work, 16);
-        else strip(n, first, second, transposed, in, out, b, x, left, work, STRIP);
+    for (; columns > 0; columns -= STRIP, b += (size_t)STRIP * n, x += (size_t)STRIP * n) {
+        const size_t used = columns < STRIP ? columns : STRIP;
+        const size_t width = used == 1 ? 1 : used <= 8 ? 8 : used <= 16 ? 16 : STRIP;
+        for (int i = 0; i < n; i++) {
+            for (size_t c = 0; c < width && i + 8 < n; c += 8) __builtin_prefetch(work + in[i + 8] * width + c, 1);
+            for (size_t c = 0; c < used; c++) work[in[i] * width + c] = b[c * n + i];
+            for (size_t c = used; c < width; c++) work[in[i] * width + c] = 0.0;
+        }
+        if (width == 1) sweep_numbers(n, L, U, work, 1);
+        else if (width == 8) sweep_fours(n, L, U, work, 2);
+        else if (width == 16) sweep_fours(n, L, U, work, 4);
+        else sweep_fours(n, L, U, work, 8);
+        for (int first = 0; first < n; first += 64)
+            for (size_t c = 0; c < used; c++)
+                for (int i = first; i < n && i < first + 64; i++) x[c * n + i] = work[out[i] * width + c];
     }
 }

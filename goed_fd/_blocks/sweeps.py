@@ -9,11 +9,10 @@ from importlib.resources import files
 
 import numpy as np
 import scipy.sparse
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import compilation
 from scipy.sparse.linalg import splu
-
-from .sparse import Sparse
 
 STRIP = 32  # as in sweeps.c
 
@@ -29,31 +28,38 @@ def _pointer(array: np.ndarray) -> ctypes.c_void_p:
 
 
 class _Triangle:
-    def __init__(self, factor: scipy.sparse.csc_matrix) -> None:
+    """A lower triangle, compressed by column, or its transpose, compressed by row."""
+
+    def __init__(self, factor: scipy.sparse.spmatrix) -> None:
         size = factor.shape[0]
         start, row = (index.astype(np.intc, copy=False) for index in (factor.indptr, factor.indices))
-        self._arrays = (start, row, factor.data, np.empty(size))
+        self._arrays = (start, row, factor.data, np.empty(size, np.int8))
         self.struct = (ctypes.c_void_p * 4)(*map(_pointer, self._arrays))
-        _kernels().split_diagonal(size, self.struct)
+        _kernels().find_panels(size, self.struct)
+
+
+def _ordering(matrix: scipy.sparse.csr_matrix) -> np.ndarray:
+    """A fill-reducing order. SuperLU's own take longer, and scatter neighbouring columns."""
+    pattern = (abs(matrix) + abs(matrix.T)).tocsr()
+    csr = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data)
+    mat = PETSc.Mat().createAIJWithArrays(matrix.shape, csr, comm=PETSc.COMM_SELF)
+    return mat.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")[0].indices
 
 
 class SweepSolver:
-    """Solves with a matrix that needs little pivoting. Raises `RuntimeError` for any other."""
+    """Solves with a matrix, given by its owned rows, that needs little pivoting. Raises `RuntimeError` for others."""
 
-    def __init__(self, matrix: Sparse, comm: MPI.Comm) -> None:
-        starts, columns, entries = matrix.mat.getValuesCSR()
-        self.comm, self.size = comm, matrix.mat.getSize()[0]
-        whole = scipy.sparse.csr_matrix((entries, columns, starts), shape=(len(starts) - 1, self.size))
-        self._rows = np.array(comm.allgather(whole.shape[0]))
-        if comm.size > 1:
-            whole = scipy.sparse.vstack(comm.allgather(whole))
-        whole = whole.tocsc()
-        whole.eliminate_zeros()
-        if not whole.diagonal().all():
-            raise RuntimeError("a zero on the diagonal")
-        lu = splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
-        self._lower, self._upper = _Triangle(lu.L), _Triangle(lu.U)
-        self._row_order, self._column_order = lu.perm_r.astype(np.intc), lu.perm_c.astype(np.intc)
+    def __init__(self, owned: scipy.sparse.csr_matrix, comm: MPI.Comm) -> None:
+        self.comm, self.size, self._rows = comm, owned.shape[1], np.array(comm.allgather(owned.shape[0]))
+        whole = scipy.sparse.vstack(comm.allgather(owned), "csr") if comm.size > 1 else owned
+        if not (whole.diagonal().all() and np.isfinite(whole.data).all()):
+            raise RuntimeError("a zero on the diagonal, or an entry that is not finite")
+        order = _ordering(whole)
+        lu = splu(whole[order][:, order].tocsc(), "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True})
+        self._row_order, self._column_order = (p[np.argsort(order)].astype(np.intc) for p in (lu.perm_r, lu.perm_c))
+        lower, upper = lu.L, lu.U
+        del lu
+        self._lower, self._upper = _Triangle(lower), _Triangle(upper.tocsr())
         right = whole @ np.random.default_rng(0).uniform(1, 2, (self.size, 1))
         trial = self._sweep(right, False)
         if not (abs(whole @ trial - right) <= 1e-11 * (abs(whole) @ abs(trial))).all():
@@ -67,7 +73,7 @@ class SweepSolver:
         first, second = (self._lower, self._upper)[::way]
         orders = map(_pointer, (self._row_order, self._column_order)[::way])
         _kernels().solve(
-            self.size, first.struct, second.struct, int(transposed), *orders,
+            self.size, first.struct, second.struct, *orders,
             _pointer(block), _pointer(result), block.shape[1], _pointer(work),
         )  # fmt: skip
         return result

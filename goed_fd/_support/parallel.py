@@ -89,9 +89,11 @@ class Team:
 
     def batches(self, count: int, width: int) -> list[slice]:
         """Cut `count` columns into nearly equal batches of at most `width`, as many for each member."""
-        rounds = -(-count // (width * self.members.size))
-        pieces = min(count, rounds * self.members.size)
-        return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+        grain = 8 if width % 8 == 0 and count >= 16 * self.members.size else 1  # the solvers work in eights
+        grains, rounds = -(-count // grain), -(-count // (width * self.members.size))
+        pieces = min(grains, rounds * self.members.size)
+        edges = [min(count, grain * -(-grains * i // pieces)) for i in range(1, pieces + 1)]
+        return [slice(start, stop) for start, stop in zip([0, *edges], edges, strict=False)]
 
     def columns(
         self, work: Callable[[slice], np.ndarray], shape: tuple[int, int], width: int, label: str

@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -15,13 +14,12 @@ from ufl.algorithms.analysis import extract_type
 from .._blocks.assembly import assemble_matrix, is_real, is_zero, primal
 from .._blocks.sparse import Sparse, values
 from .._support.parallel import anywhere
+from .._support.sharing import once
 from .scene import Scene, restored, terminals, with_value
 
 T = TypeVar("T")
 Pairs = Iterator[tuple[Any, Any, Sparse]]
 """Second derivatives as (terminal, terminal, matrix), with each unordered pair once."""
-
-_shared: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
 
 
 class Unfactorable(Exception):
@@ -39,14 +37,12 @@ def shared(form: ufl.Form, scene: Scene, extra: Any, build: Callable[[], T]) -> 
     subsets = [id(integral.subdomain_data()) for integral in form.integrals()]
     digests = [scene[id(terminal)].digest for terminal in terminals(form)]
     key = (form.signature(), *map(repr, spaces), *meshes, *subsets, *digests, extra)
-    found = _shared.get(key)
-    # Ranks can see equal values where others do not, so they compare which build each has found.
-    serials = comm.allgather(None if found is None else found.serial)
-    if anywhere(comm, found is None) or len(set(serials)) > 1:
+
+    def rebuild() -> T:
         with restored(scene, form, comm):
-            found = _shared[key] = build()
-        found.serial = comm.bcast(np.random.SeedSequence().entropy)  # type: ignore[attr-defined]
-    return found  # type: ignore[return-value]
+            return build()
+
+    return once(comm, key, rebuild)
 
 
 class Calculus:
@@ -95,8 +91,8 @@ class Calculus:
             multiplier = np.array([self.comm.allreduce(multiplier.sum())])
         scene = with_value(scene, weight, multiplier)
         for first, second in itertools.combinations_with_replacement(active, 2):
-            once = self.derivative(form, first)
-            if not is_zero(once) and second in once.coefficients():
+            slope = self.derivative(form, first)
+            if not is_zero(slope) and second in slope.coefficients():
                 twice = self.derivative(self.derivative(lagrangian, first), second)
                 if not is_zero(twice):
                     yield first, second, self.matrix(twice, scene, parameters)

@@ -1,9 +1,11 @@
 """A user's function with its derivatives at one point."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import firedrake as fd
 
+from .._blocks.direct import shared_factorisations
 from .._support.errors import ModelError
 from .._support.parallel import warn
 from .factor import factor
@@ -34,7 +36,11 @@ class Taped:
         self, function: Callable[[fd.Function], list], m: fd.Function, what: str, *,
         second_order: bool = False, factored: bool = True,
     ) -> None:  # fmt: skip
-        recording = Recording(function, m, what)
+        with shared_factorisations() if factored else nullcontext():
+            self._tape(Recording(function, m, what), second_order, factored)
+
+    def _tape(self, recording: Recording, second_order: bool, factored: bool) -> None:
+        what = recording.what
         if recording.active.isdisjoint(recording.outputs):
             raise ModelError(
                 f"As far as the tape shows, {what} does not depend on m. It must compute its result from the m that "
@@ -48,7 +54,7 @@ class Taped:
                 return
             except Unfactorable as block:
                 warn(
-                    m.comm,
+                    recording.comm,
                     f"goed_fd cannot factor the {block} in {what}, so it uses pyadjoint's own actions, "
                     "which are about a hundred times slower.",
                 )

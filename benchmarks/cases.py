@@ -1,0 +1,137 @@
+"""One measurement in a process of its own: ``cases.py NAME '{"argument": ...}'`` prints its figures as JSON."""
+
+import cProfile
+import json
+import pstats
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+sys.path[:0] = [str(Path(__file__).parents[1] / "demos")]
+
+import contaminant
+import cube
+from paper_problems import source, tracer
+
+import goed_fd as goed
+from goed_fd._model.goal import Expansion
+
+WORLD = fd.COMM_WORLD
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The shortest time of some runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        result = None  # so that no run finds the factorisations of the one before
+        WORLD.barrier()
+        start = time.perf_counter()
+        result = work()
+        WORLD.barrier()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def gigabytes() -> float:
+    return max(WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9))
+
+
+def design(
+    cells: int, candidates: int = 13, sensors: int = 20, method: str = "auto", check: bool = False,
+    factored: bool = True, members: bool = False, repeats: int = 1, peer: str | None = None, profile: bool = False,
+) -> dict:  # fmt: skip
+    """From the mesh to a greedy G_q design for the tracer problem."""
+    ensemble = fd.Ensemble(WORLD, 1) if members else None
+    goed.InverseProblem._factored = factored
+
+    def job(cells: int = cells, candidates: int = candidates, sensors: int = sensors) -> goed.Design:
+        case = tracer(cells, candidates, ensemble.comm if ensemble else WORLD)
+        criterion = goed.GqOptimal(case.problem(check=check, ensemble=ensemble), case.goal, method=method)
+        return goed.place_sensors(criterion, sensors, "greedy")
+
+    job(14, 3, 2)  # warms the kernel caches
+    seconds, chosen = timed(job, repeats)
+    figures = {"seconds": seconds, "gigabytes": gigabytes(), "indices": list(chosen), "value": chosen.value}
+    if peer:  # the variance that this design removes, from the peer's small matrices
+        K, Q, r = (np.load(peer)[name] for name in "KQr")
+        inside = np.ix_(chosen.indices, chosen.indices)
+        curved, r = np.linalg.solve(K[inside], Q[inside]), r[chosen.indices]
+        removed = r @ np.linalg.solve(K[inside], r) + np.trace(curved @ curved) / 2
+        figures["peer_mismatch"] = abs((chosen.empty_value - removed) / chosen.value - 1)
+    if candidates > 40:  # too many for the exact method, which can still judge the chosen few
+        case = tracer(cells)
+        case.sensors = goed.Sensors(chosen.points, chosen.noise_std)
+        exact = goed.GqOptimal(case.problem(check=False), case.goal, method="exact")(range(sensors))
+        figures["error"] = abs(chosen.value / exact - 1)
+    if profile:
+        with cProfile.Profile() as profiler:
+            whole = timed(job)[0]
+        spent = {(Path(file).name, name): times[3] for (file, _, name), times in pstats.Stats(profiler).stats.items()}
+        figures["bare_share"] = (spent["sweeps.py", "_sweep"] + spent["linsolve.py", "splu"]) / whole
+        figures["mesh_share"] = spent["utility_meshes.py", "UnitSquareMesh"] / whole
+    return figures
+
+
+def hessian(cells: int) -> dict:
+    """A column of the tracer goal's Hessian, from the factored tape and from pyadjoint."""
+    case, figures = tracer(cells), {}
+    block = np.asfortranarray(np.random.default_rng(0).standard_normal((case.prior._space.rows, 64)))
+    for name, columns in (("factored", 64), ("pyadjoint", 1)):
+        goal = Expansion(case.goal, case.prior, case.truth, second_order=True, check=False, factored=columns > 1)
+        figures[name] = timed(lambda: goal.curvature(block[:, :columns]), 4)[0] / columns  # noqa: B023
+    return figures
+
+
+def eigensolves(cells: int) -> dict:
+    """The paper's way: an eigensolve for each of greedy's trial designs, extrapolated from one of each size."""
+    case, random = tracer(cells), np.random.default_rng(0)
+    criterion = goed.GqOptimal(case.problem(check=False), case.goal, method="spectral")
+    each = [timed(lambda: criterion(random.choice(169, size, replace=False)))[0] for size in range(1, 21)]  # noqa: B023
+    return {"seconds": float(np.dot(each, 169 - np.arange(20)))}
+
+
+def demo(name: str, size: int, sensors: int, search: str) -> dict:
+    """From the mesh to the design of the time-dependent or the 3D demo."""
+    build, small = {"contaminant": (contaminant.build, 20), "cube": (cube.build, 3)}[name]
+
+    def job(size: int = size, search: str = search) -> goed.Design:
+        return goed.place_sensors(goed.GqOptimal(*build(size, check=False)), sensors, search)
+
+    job(small, "greedy")
+    return {"seconds": timed(job)[0], "gigabytes": gigabytes()}
+
+
+def loop() -> dict:
+    """The process's peak memory while it builds 200 criteria."""
+    case, peaks = tracer(59), []
+    problem = case.problem(check=False)
+    for count in range(220):
+        goed.GqOptimal(problem, case.goal, at=3 + count / 100)
+        peaks.append(gigabytes())
+    return {"before": peaks[19], "after": peaks[-1]}
+
+
+def searches(name: str) -> dict:
+    """Each search's G_q over the best known value, and its time."""
+    case = {"source": source, "tracer": tracer}[name]()
+    known = json.loads((Path(__file__).parents[1] / "tests/reference.json").read_text())[name]["best_known_Gq"]
+    criterion, figures = goed.GqOptimal(case.problem(), case.goal), {}
+    for size, best in known.items():
+        for search in ["greedy", "exchange", "relaxed", "auto"] + ["exhaustive"] * (size == "3"):
+            seconds, chosen = timed(lambda: goed.place_sensors(criterion, int(size), search))  # noqa: B023
+            figures.setdefault(size, {})[search] = (chosen.value / best["value"], seconds)
+    return figures
+
+
+if __name__ == "__main__":
+    PETSc.Options()["options_left"] = False
+    result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if WORLD.rank == 0:
+        print(json.dumps(result))

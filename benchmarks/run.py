@@ -1,0 +1,131 @@
+"""Print the benchmark table. Name some sections to run only those. All of them take about half an hour.
+
+Each figure comes from a fresh process, with one thread a rank, warm kernel caches and check=False.
+The peer section needs Debian's python3-dolfin and hIPPYlib: see docs/performance.md.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HERE = Path(__file__).parent
+PEER = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "goed_fd/peer"
+ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "GOED_PROGRESS": "0"}
+Rows = Iterator[tuple[str, str]]
+
+
+@cache
+def measure(case: str, ranks: int = 1, **arguments: Any) -> dict:
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, str(HERE / "cases.py"), case, json.dumps(arguments)]
+    output = subprocess.run(
+        command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
+    ).stdout
+    return json.loads(output[output.index("{") :].splitlines()[0])
+
+
+def cost(figures: dict) -> str:
+    return f"{figures['seconds']:.3g} s, {figures['gigabytes']:.2f} GB"
+
+
+def peer() -> Rows:
+    environment = {**ENVIRONMENT, "PYTHONPATH": str(PEER), "PATH": "/usr/bin:/bin"}
+    for cells, repeats in ((29, 5), (99, 3), (315, 2)):
+        with tempfile.TemporaryDirectory() as folder:
+            output, theirs = f"{folder}/peer.npz", {}
+            for method in ("umfpack", "petsc"):
+                command = ["/usr/bin/python3", str(HERE / "peer.py"), str(cells), method, str(repeats), output]
+                if (run := subprocess.run(command, env=environment, capture_output=True, text=True)).returncode:
+                    yield "hIPPYlib", f"not measured: {run.stderr.strip().splitlines()[-1]}"
+                    return
+                theirs[method] = float(np.load(output)["seconds"])
+            ours = measure("design", cells=cells, repeats=repeats, peer=output, profile=True)
+        if ours["peer_mismatch"] > 1e-4:
+            raise SystemExit(f"hIPPYlib's G_q differs from ours by {ours['peer_mismatch']:.1e}")
+        size, checked = f"{(cells + 1) ** 2:,} unknowns", measure("design", cells=cells, repeats=repeats, check=True)
+        yield f"Tracer, {size}", f"{cost(ours)}; {checked['seconds']:.3g} s with the check"
+        for method, name in (("umfpack", "its default LU (UMFPACK)"), ("petsc", "PETSc's LU, its fastest")):
+            ratio = theirs[method] / ours["seconds"]
+            yield f"... hIPPYlib with {name}", f"{theirs[method]:.3g} s: {ratio:.1f} times ours"
+        yield "... difference in G_q", f"{ours['peer_mismatch']:.0e}"
+        yield (
+            "... share of our time",
+            f"factorising and solving {ours['bare_share']:.0%}, mesh {ours['mesh_share']:.0%}",
+        )
+
+
+def tape() -> Rows:
+    for cells in (29, 315):
+        fast, slow = measure("hessian", cells=cells).values()
+        result = f"{1e3 * fast:.3g} ms; pyadjoint {1e3 * slow:,.0f} ms: {slow / fast:,.0f} times ours"
+        yield f"A Hessian column, {(cells + 1) ** 2:,} unknowns", result
+    ours = measure("design", cells=99, repeats=3)["seconds"]
+    for name, seconds in (
+        ("on pyadjoint's own actions", measure("design", cells=99, factored=False)["seconds"]),
+        ("by an eigensolve a trial design (20 of 3,190 timed)", measure("eigensolves", cells=99)["seconds"]),
+    ):
+        yield f"Tracer, 10,000 unknowns, {name}", f"{seconds:,.0f} s: {seconds / ours:,.0f} times our {ours:.2g} s"
+
+
+def scale() -> Rows:
+    yield "Tracer, 99,856 unknowns", cost(measure("design", cells=315, repeats=2))
+    yield "Tracer, 1,000,000 unknowns", cost(measure("design", cells=999))
+    yield "1,024 candidates, 50 sensors, 99,856 unknowns", cost(measure("design", cells=315, candidates=32, sensors=50))
+    many = measure("design", cells=315, candidates=100, sensors=50)
+    yield "10,000 candidates, 50 sensors, 99,856 unknowns", f"{cost(many)}; G_q within {many['error']:.0e} of exact"
+
+
+def demos() -> Rows:
+    for steps in (40, 400):
+        yield (
+            f"Contaminant demo, {steps} steps",
+            cost(measure("demo", name="contaminant", size=steps, sensors=8, search="auto")),
+        )
+    yield "3D demo, 103,823 unknowns, multigrid", cost(measure("demo", name="cube", size=46, sensors=5, search="auto"))
+    peaks = measure("loop")
+    yield "200 criteria in a loop, 3,600 unknowns", f"{peaks['before']:.3f} GB before, {peaks['after']:.3f} GB after"
+
+
+def ranks() -> Rows:
+    for name, arguments, sharing in (
+        ("900 candidates, exact, two ensemble members", {"candidates": 30, "method": "exact"}, {"members": True}),
+        ("169 candidates, the mesh on two ranks", {}, {}),
+    ):
+        one = measure("design", cells=315, repeats=2, **arguments)
+        two = measure("design", ranks=2, cells=315, repeats=2, **arguments, **sharing)
+        if one["indices"] != two["indices"]:
+            raise SystemExit(f"Two ranks chose another design than one: {name}")
+        speed_up = one["seconds"] / two["seconds"]
+        yield (
+            f"99,856 unknowns, {name}",
+            f"{two['seconds']:.3g} s; one rank {one['seconds']:.3g} s: {speed_up:.2f} times faster",
+        )
+
+
+def searches() -> Rows:
+    for name in ("source", "tracer"):
+        for size, found in measure("searches", name=name).items():
+            results = [f"{search} {ratio:.3f} ({seconds:.1g} s)" for search, (ratio, seconds) in found.items()]
+            yield f"G_q over the best known: {name}, {size} sensors", ", ".join(results)
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (peer, tape, scale, demos, ranks, searches)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
+    wanted = parser.parse_args().sections or list(sections)
+    if unknown := set(wanted) - set(sections):
+        parser.error(f"no section {unknown.pop()!r}: choose among {', '.join(sections)}")
+    print("| Case | Result |\n| --- | --- |")
+    for name in wanted:
+        for row in sections[name]():
+            print("| {} | {} |".format(*row), flush=True)
