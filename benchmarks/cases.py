@@ -18,10 +18,9 @@ sys.path[:0] = [str(Path(__file__).parents[1] / "demos")]
 
 import contaminant
 import cube
-from paper_problems import source, tracer
-
 import goed_fd as goed
 from goed_fd._model.goal import Expansion
+from paper_problems import source, tracer
 
 WORLD = fd.COMM_WORLD
 

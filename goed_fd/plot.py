@@ -28,7 +28,7 @@ __all__ = ["criterion_curve", "design", "field", "goal_densities", "save", "spec
 
 def _axes(ax: Axes | None, dimension: int = 2) -> Any:
     if ax is None:
-        return plt.figure(layout="constrained").add_subplot(projection="3d" if dimension == 3 else None)
+        return plt.figure().add_subplot(projection="3d" if dimension == 3 else None)
     if dimension == 3 and ax.name != "3d":
         raise ValueError('A 3D mesh needs 3D axes. Create them with projection="3d", or leave ax out.')
     return ax
@@ -41,7 +41,8 @@ def _corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
         raise TypeError(f"Can only draw a Function or a UFL expression on a mesh, not a {type(expression).__name__}.")
     mesh = meshes[0]
     scalar = fd.sqrt(fd.inner(expression, expression)) if expression.ufl_shape else expression
-    V = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced", dim=mesh.geometric_dimension + 1)
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    V = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=mesh.geometric_dimension + 1)
     both = fd.Function(V).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), scalar]))
     cells = np.concatenate(mesh.comm.allgather(both.dat.data_ro_with_halos[V.cell_node_map().values]))
     return cells[..., :-1], cells[..., -1]
@@ -65,11 +66,13 @@ def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str |
         axes.margins(0)
     else:
         some = np.random.default_rng(0).permutation(cells)[:5000]
-        style = {"alpha": 0.15, "s": 25, "linewidths": 0, **style}
+        style = {"alpha": 0.12, "s": 40, "linewidths": 0, "depthshade": False, **style}
         image = axes.scatter(*points[some].mean(axis=1).T, c=heights[some].mean(axis=1), **style)
     axes.set_aspect("equal")
     if colorbar:
-        axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8).solids.set_alpha(1)
+        axes.figure.colorbar(
+            image, ax=axes, label=label, shrink=0.8, pad=0.12 if dimension == 3 else 0.04
+        ).solids.set_alpha(1)
     return axes
 
 

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import settings
 from mpi4py import MPI
 
+from paper_problems import tracer
+
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -22,3 +24,9 @@ def pytest_collection_modifyitems(config, items):
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture
+def small():
+    """The tracer problem on 64 unknowns, with 16 candidates."""
+    return tracer(7, 4)

@@ -74,3 +74,14 @@ class Dense:
     def Gq(self, design, b, H):
         P = self.covariance(design)
         return b @ P @ b + np.trace(self.C @ H @ P @ H) - np.trace(P @ H @ P @ H) / 2
+
+
+def quadratic_goal(V):
+    """The goal ``∫ w m²/2 + (1 + x) m``, with its Hessian and its gradient at zero."""
+    x, u, v = fd.SpatialCoordinate(V.mesh()), fd.TrialFunction(V), fd.TestFunction(V)
+    weight = fd.Function(V).interpolate(fd.exp(-20 * (x[0] - 0.3) ** 2) - 0.2)
+
+    def goal(m):
+        return fd.assemble((weight * m**2 / 2 + (1 + x[0]) * m) * dx)
+
+    return goal, matrix(weight * u * v * dx), whole(fd.assemble((1 + x[0]) * v * dx))

@@ -56,12 +56,15 @@ class PetscSolver:
         return result
 
 
-def factorise(V: Any, matrix: PETSc.Mat, singular: bool) -> SweepSolver | PetscSolver:
+Factors = SweepSolver | PetscSolver
+
+
+def factorise(V: Any, matrix: PETSc.Mat, singular: bool) -> Factors:
     """A direct solver for a matrix on `V`."""
     owned = scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
     owned.eliminate_zeros()
 
-    def build() -> SweepSolver | PetscSolver:
+    def build() -> Factors:
         solver = None
         if not singular and not is_large_3d(V) and V.dim() <= (_SUPERLU_LIMIT if V.comm.size == 1 else _FITS_A_RANK):
             try:

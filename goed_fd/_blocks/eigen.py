@@ -20,6 +20,8 @@ class _Shell:
         self.operator, self.comm = operator, comm
         self.values, self.vectors = np.zeros(0), np.zeros((size, 0))
         self.error: Exception | None = None
+        self.shift = 0.0
+        self.floor = _ZERO * float(np.linalg.norm(operator(np.random.default_rng(0).standard_normal((size, 1)))))
 
     def whole(self, vector: PETSc.Vec) -> np.ndarray:
         return np.concatenate(self.comm.allgather(vector.array_r))
@@ -34,11 +36,20 @@ class _Shell:
                 image = self.deflate(self.operator(self.deflate(self.whole(source))[:, None])[:, 0])
             except Exception as error:  # raised once SLEPc has returned: it cannot pass through C on all ranks
                 self.error = error
-        target.array_w[:] = image[slice(*target.owner_range)]
+        target.array_w[:] = image[slice(*target.owner_range)] + self.shift * source.array_r
+
+    def keep(self, values: np.ndarray, vectors: np.ndarray) -> None:
+        """Add the pairs whose eigenvalues stand above rounding."""
+        values, vectors = np.concatenate([self.values, values]), np.hstack([self.vectors, vectors])
+        self.floor = max(self.floor, _ZERO * values.max(initial=0.0))
+        order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > self.floor)]
+        self.values, self.vectors = values[order], vectors[:, order]
 
     def more_pairs(self, count: int, threshold: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The next `count` eigenpairs, or those above `threshold`."""
-        size = len(self.vectors)
+        size, tolerance = len(self.vectors), 1e-9 if threshold is None else 1e-3
+        # SLEPc's test is relative to each eigenvalue, and a zero would never pass it without this shift.
+        self.shift = self.floor / tolerance
         matrix = PETSc.Mat().createPython((size, size), self, comm=self.comm)
         vector = matrix.createVecRight()
         eps = SLEPc.EPS().create(self.comm)
@@ -48,15 +59,12 @@ class _Shell:
             eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
             eps.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-            eps.setTolerances(1e-9 if threshold is None else 1e-4, 1000)
+            eps.setTolerances(tolerance, 1000)
             if threshold is None:
                 eps.setDimensions(count)
             else:
-                eps.setDimensions(ncv=min(size, 96))
-                eps.setThreshold(threshold, False)
-            # Below this floor an eigenvalue is rounding noise, which no relative residual could resolve.
-            floor = _ZERO * self.values.max(initial=0.0)
-            eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
+                eps.setDimensions(ncv=min(size, 128 + int(6 * size**0.5)))  # restarts cost more than a long basis
+                eps.setThreshold(threshold + self.shift, False)
             start = np.random.default_rng(len(self.values)).standard_normal(size)
             vector.array_w[:] = start[slice(*vector.owner_range)]
             eps.setInitialSpace(vector)
@@ -71,8 +79,8 @@ class _Shell:
                     f'loosen -{PREFIX}eps_tol, or use method="exact".'
                 )
             pairs = [(eps.getEigenpair(i, vector).real, self.whole(vector)) for i in range(eps.getConverged())]
-            pairs = [pair for pair in pairs if pair[0] > floor]
-            return np.array([value for value, _ in pairs]), np.array([v for _, v in pairs]).reshape(-1, size).T
+            values = np.array([value for value, _ in pairs]) - self.shift
+            return values, np.array([column for _, column in pairs]).reshape(-1, size).T
         finally:
             for petsc_object in (eps, vector, matrix):
                 petsc_object.destroy()
@@ -85,20 +93,17 @@ def leading_eigenpairs(
 
     Returns descending eigenvalues and orthonormal columns; fewer, if the operator's rank is lower.
     """
+    if not size:
+        return np.zeros(0), np.zeros((0, 0))
     shell, count = _Shell(operator, size, comm), min(count, size)
-    while len(shell.values) < size:
-        found = len(shell.values)
+    if shell.floor and count < size and threshold < np.inf:
+        shell.keep(*shell.more_pairs(count, threshold))
+    # A Krylov space sees a repeated eigenvalue once, so look beside the pairs in hand until nothing is left there.
+    while shell.floor and (found := len(shell.values)) < size:
         cut = min(threshold, shell.values[count - 1]) if found >= count else 0.0
-        if not found and count < size and threshold < np.inf:
-            values, vectors = shell.more_pairs(count, threshold)
-        else:
-            # A Krylov space sees a repeated eigenvalue once, so look again beside the pairs in hand.
-            values, vectors = shell.more_pairs(max(count - found, 1))
-        if not (values > cut * (1 + 1e-9)).any() and (found or threshold == np.inf or count == size):
+        values, vectors = shell.more_pairs(max(count - found, 1))
+        if not (values > cut * (1 + 1e-9) + 2 * shell.floor).any():
             break
-        values, vectors = np.concatenate([shell.values, values]), np.hstack([shell.vectors, vectors])
-        order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > _ZERO * values.max(initial=0.0))]
-        shell.values, shell.vectors = values[order], vectors[:, order]
-        threshold = threshold if len(order) else np.inf
-    keep = max(count, np.count_nonzero(shell.values > threshold))
+        shell.keep(values, vectors)
+    keep = max(count, int((shell.values > threshold).sum()))
     return shell.values[:keep], shell.vectors[:, :keep]

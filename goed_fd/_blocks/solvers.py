@@ -11,11 +11,10 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
 
 from .._support.errors import SolveError
-from .._support.parallel import total
+from .._support.parallel import anywhere, total, warn
 from .assembly import assemble_matrix, boundary_rows, positions
-from .direct import PetscSolver, factorise, is_large_3d
+from .direct import Factors, factorise, is_large_3d
 from .sparse import rows, values
-from .sweeps import SweepSolver
 
 # A good design leaves a millionth of the prior variance, so derivatives need more digits than a state does.
 _RTOL = 1e-10
@@ -139,13 +138,20 @@ class Solver:
             None if basis is None else _null_vectors(V, basis)
             for basis in (options.nullspace, options.transpose_nullspace)
         )
-        self._inverse: SweepSolver | PetscSolver | _Iterative
+        self._inverse: Factors | _Iterative
         if self.direct:
             matrix = assemble_matrix(form, options.form_compiler_parameters)
             if bcs:
                 matrix.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
                 matrix.mat.zeroRowsColumns((self._fixed + matrix.mat.owner_range[0]).astype(PETSc.IntType))
             self._inverse = factorise(V, matrix.mat, options.nullspace is not None)
+            known = np.ones((rows(V), 1))
+            if self._null is None and anywhere(V.comm, (abs(self.solve(matrix @ known) - known) > 0.1).any()):
+                warn(
+                    V.comm,
+                    "A PDE's matrix is singular to rounding, so its solutions may be meaningless. Check its boundary "
+                    "conditions, or pass nullspace= to its solve.",
+                )
         else:
             self._inverse = _Iterative(form, preconditioner, bcs, options)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .constraints import Constraints
-from .local import better, greedy
+from .local import better, gains, greedy
 from .objective import Objective, first_best
 
 MAX_SECONDS = 120.0
@@ -43,8 +43,8 @@ def exhaustive(objective: Objective, limits: Constraints, seed: int = 0) -> list
         missing = None if limits.size is None else limits.size - len(design)
         if missing in (None, 1) and allowed.any():
             value, changes = objective.value(design), objective.additions(design, allowed)
-            if better(value + changes.min(), best_value):
-                trial = [*design, first_best(changes, value)]
+            if better(value + changes.min() * (1 + 1e-12), best_value):
+                trial = [*design, first_best(gains(objective, design, allowed))]
                 if better(trial_value := objective.value(trial), best_value):
                     best, best_value = trial, trial_value
         if missing != 1:

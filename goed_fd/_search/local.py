@@ -14,14 +14,26 @@ Merit = Callable[[Indices, np.ndarray], np.ndarray]
 _SECONDS = 1.1  # of `Objective.seconds`, for one iterated search
 
 
-def _pick(scores: np.ndarray) -> int:
-    return first_best(scores, np.inf)
+def gains(objective: Objective, design: Indices, allowed: np.ndarray) -> np.ndarray:
+    """The `Merit` of greedy selection: each candidate's change to the criterion.
+
+    Where rounding could hide which of several leaves the least, as when each removes nearly all, their values decide.
+    """
+    changes = objective.additions(design, allowed)
+    best = changes.min()
+    doubt = 1e-6 * abs(best) + 2 * np.sqrt(objective.rounding * abs(best)) + objective.rounding
+    close = np.flatnonzero(changes <= best + doubt)
+    if len(close) < 2 or doubt < 1e-5 * abs((value := objective.value(design)) + best):
+        return changes
+    values = value + changes
+    values[close] = [objective.value([*design, candidate]) for candidate in close]
+    return values
 
 
 def _fill(merit: Merit, limits: Constraints, start: Indices) -> list[int] | None:
     design = list(start)
     while (allowed := limits.addable(design)).any():
-        design.append(_pick(merit(design, allowed)))
+        design.append(first_best(merit(design, allowed)))
     return design if limits.size in (None, len(design)) else None
 
 
@@ -34,7 +46,7 @@ def build(merit: Merit, limits: Constraints) -> list[int]:
         planned = np.isin(np.arange(len(limits.points)), plan) & ~limits.blocked(design).any(axis=0)
         scores = merit(design, limits.addable(design) | planned)
         for attempt in range(len(scores)):
-            choice = _pick(scores if attempt < 100 else np.where(planned, scores, np.inf))
+            choice = first_best(scores if attempt < 100 else np.where(planned, scores, np.inf))
             new_plan = (
                 plan if planned[choice] else limits.complete([*design, choice], np.where(planned, -1, limits.cost))
             )
@@ -51,7 +63,7 @@ def _per_cost(objective: Objective, limits: Constraints, design: Indices, allowe
 
 def _merits(objective: Objective, limits: Constraints) -> list[Merit]:
     priced = np.ptp(limits.cost) > 0
-    return [objective.additions, *([partial(_per_cost, objective, limits)] if priced else [])]
+    return [partial(gains, objective), *([partial(_per_cost, objective, limits)] if priced else [])]
 
 
 def better(value: float, than: float) -> bool:
@@ -81,7 +93,7 @@ def descend(objective: Objective, limits: Constraints, design: list[int]) -> tup
             break
         place, candidate = divmod(first_best(changes, value), objective.count)
         trial = [*design[:place], candidate, *design[place + 1 :]]
-        trial = _fill(objective.additions, limits, trial) or trial  # a cheaper sensor can leave money for another
+        trial = _fill(partial(gains, objective), limits, trial) or trial  # a cheaper sensor can leave money for another
         if not better(trial_value := objective.value(trial), value):
             break
         design, value = trial, trial_value

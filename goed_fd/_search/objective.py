@@ -14,6 +14,9 @@ class Objective:
     The reduced criteria score them all at once.
     """
 
+    rounding = 0.0
+    """The change that rounding alone can give a candidate that adds nothing."""
+
     def __init__(self, count: int, evaluate: Callable[[tuple], float], guide: Callable[[], "Objective"]) -> None:
         self.count, self._evaluate, self._guide = count, evaluate, guide
 
@@ -48,7 +51,7 @@ class Objective:
         return self.guide.weighted(weights)
 
 
-def first_best(changes: np.ndarray, value: float) -> int:
+def first_best(changes: np.ndarray, value: float = np.inf) -> int:
     """The flat index of the best change. Ties within rounding go to the first, on any number of ranks."""
     best = changes.min()
     return int(np.argmax(changes.ravel() <= best + 1e-7 * min(abs(best), abs(value + best))))

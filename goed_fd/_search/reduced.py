@@ -136,6 +136,7 @@ class Variance(Reduced):
         super().__init__(readings)
         self.gradients, self.hessians, self.rest = gradients, hessians, rest
         self._passes = 1 + len(hessians) + (gradients.shape[1] > 32)
+        self.rounding = 1e-30 * np.square(self.flat).sum(axis=1).max(initial=0.0) * (self.value([]) - rest)
 
     @cached_property
     def _products(self) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
-"""Refusing, before it starts, a request that cannot fit in memory."""
+"""Refusing a request that cannot fit in memory, and giving memory back."""
 
+import gc
 import os
 import resource
 from pathlib import Path
@@ -36,3 +37,19 @@ def require(team: Team, numbers: float, request: str, cure: str) -> None:
             f"{request} needs about {8e-9 * numbers:.1f} GB of memory on each rank, "
             f"and {1e-9 * available:.1f} GB is available. {cure}"
         )
+
+
+_unknowns_since_collection = 0
+
+
+def collect_garbage(unknowns: int) -> None:
+    """Call before taping a function of this many unknowns, so that a loop of tapes does not pile up.
+
+    Firedrake's forms and assemblers keep matrices in reference cycles, and Python's collector goes by the number of
+    objects, not by their size.
+    """
+    global _unknowns_since_collection
+    if _unknowns_since_collection > 20_000 + unknowns:
+        gc.collect()
+        _unknowns_since_collection = 0
+    _unknowns_since_collection += unknowns

@@ -7,6 +7,7 @@ import firedrake as fd
 
 from .._blocks.direct import shared_factorisations
 from .._support.errors import ModelError
+from .._support.memory import collect_garbage
 from .._support.parallel import warn
 from .factor import factor
 from .forms import Unfactorable
@@ -36,6 +37,7 @@ class Taped:
         self, function: Callable[[fd.Function], list], m: fd.Function, what: str, *,
         second_order: bool = False, factored: bool = True,
     ) -> None:  # fmt: skip
+        collect_garbage(m.function_space().dim())
         with shared_factorisations() if factored else nullcontext():
             self._tape(Recording(function, m, what), second_order, factored)
 

@@ -1,0 +1,51 @@
+"""The figures hold the whole mesh on every rank, and progress bars show on a terminal only."""
+
+import io
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import goed_fd as goed
+from goed_fd._support import progress
+from models import AFFINE, points
+
+
+@pytest.mark.parametrize("name", ["interval", "linear_solve", "quadrilaterals", "cube"])
+def test_a_design_over_a_field(name, folder):
+    V, forward = AFFINE[name]()
+    problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 1, 1), goed.Sensors(points(V), 0.1))
+    design = goed.place_sensors(goed.DOptimal(problem), 2)
+    axes = goed.plot.design(design, 3 * fd.SpatialCoordinate(V.mesh())[0], candidates=problem.sensors.points)
+    sensors = axes.lines[-1].get_data_3d() if name == "cube" else axes.lines[-1].get_data()
+    assert sensors[0] == pytest.approx(design.points[:, 0])
+    drawn = axes.lines[0].get_ydata() if name == "interval" else axes.collections[0].get_array()
+    assert np.nanmean(drawn) == pytest.approx(1.5)
+    goed.plot.save(axes, folder / "design.png")
+    assert plt.imread(folder / "design.png").std() > 0
+
+
+def test_curves(small):
+    problem = small.problem()
+    criterion, (_, (left, middle, right)) = goed.AOptimal(problem), plt.subplots(1, 3)
+    design = goed.place_sensors(criterion, 3, "greedy")
+    assert goed.plot.criterion_curve(criterion, design, left) is left
+    assert left.lines[0].get_ydata()[[0, -1]] == pytest.approx([design.empty_value, design.value])
+    assert list(goed.plot.criterion_curve(criterion, [[1], design], left).lines[1].get_xdata()) == [1, 3]
+    assert list(goed.plot.spectrum([9.0, 2.0], middle).lines[0].get_ydata()) == [9, 2]
+    x, density = goed.plot.goal_densities({"A": np.random.default_rng(0).normal(size=99)}, right).lines[0].get_data()
+    assert density.sum() * (x[1] - x[0]) == pytest.approx(1, abs=0.01)
+    plt.close("all")
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.delenv("GOED_PROGRESS", raising=False)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1.0)
+    assert list(progress.progress(range(3), "Solving")) == [0, 1, 2]
+    assert ("Solving" in stream.getvalue() and "100%" in stream.getvalue()) if terminal else not stream.getvalue()

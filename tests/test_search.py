@@ -1,0 +1,155 @@
+"""The searches on small random matrices, against brute force."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given
+from hypothesis import strategies as st
+
+from goed_fd._search import local
+from goed_fd._search.choose import SEARCHES, fewest
+from goed_fd._search.constraints import Constraints, Infeasible
+from goed_fd._search.reduced import Information, Variance
+
+pytestmark = pytest.mark.serial
+seeds = st.integers(0, 10**6)
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(local, "_SECONDS", 0.0)
+
+
+def objective_of(random, count):
+    """A random criterion, and the same from its definition."""
+    rank, each = random.integers(1, 7), random.integers(1, 4)
+    readings = random.standard_normal((count, each, rank)) * 10 ** random.uniform(-1, 1.5, (count, 1, 1))
+    readings[-1] = readings[0]
+    gradients = random.standard_normal((rank, random.integers(1, 3)))
+    hessians = [h + h.T for h in random.standard_normal((random.integers(0, 3), rank, rank))]
+    information = random.random() < 0.3
+
+    def definition(design):
+        B = readings[list(design)].reshape(-1, rank)
+        P = np.linalg.inv(np.eye(rank) + B.T @ B)
+        curved = sum(np.trace(H @ P @ H) - np.trace(P @ H @ P @ H) / 2 for H in hessians)
+        return np.linalg.slogdet(P)[1] / 2 if information else 0.1 + np.trace(gradients.T @ P @ gradients) + curved
+
+    return Information(readings) if information else Variance(readings, gradients, hessians, 0.1), definition
+
+
+@given(seeds, st.integers(0, 7))
+def test_values_and_all_moves_follow_the_definition(seed, size):
+    random = np.random.default_rng(seed)
+    (objective, definition), design = objective_of(random, 8), random.permutation(8)[:size].tolist()
+    value, others = definition(design), sorted({*range(8)} - {*design})
+    assert objective.value(design) == pytest.approx(value, rel=1e-8, abs=1e-12)
+    added = objective.additions(design, np.ones(8, bool))[others]
+    assert value + added == pytest.approx([definition([*design, j]) for j in others], rel=1e-8)
+    assert (added <= 0).all()
+    for i in range(size):
+        exchanged = objective.exchanges(design, np.ones((size, 8), bool))[i, others]
+        assert value + exchanged == pytest.approx(
+            [definition([*design[:i], j, *design[i + 1 :]]) for j in others], rel=1e-7
+        )
+
+
+@given(seeds)
+def test_the_relaxations_gradient_and_its_value_at_a_binary_design(seed):
+    random = np.random.default_rng(seed)
+    (objective, definition), weights, step = (
+        objective_of(random, 6),
+        random.uniform(0.1, 1, 6),
+        random.normal(0, 1e-6, 6),
+    )
+    difference = (objective.weighted(weights + step)[0] - objective.weighted(weights - step)[0]) / 2
+    assert objective.weighted(weights)[1] @ step == pytest.approx(difference, rel=1e-5, abs=1e-13)
+    binary = objective.weighted(np.array([1.0, 0, 0, 1, 0, 0]))[0]
+    assert (binary if isinstance(objective, Information) else np.exp(binary)) == pytest.approx(definition([0, 3]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_greedy_chooses_on_merit_across_nine_orders_of_noise(seed):
+    """Against exact rational arithmetic, with coincident candidates and more sensors than unknowns."""
+    random = np.random.default_rng(seed)
+    readings = np.tile(random.integers(-5, 6, (5, 3)), (2, 1)) * 10 ** random.permutation(10)[:, None]
+    gradient = sympy.Matrix([1, -2, 3])
+
+    def exact(design):
+        B = sympy.Matrix(readings[design].tolist())
+        return Fraction(str((gradient.T * (sympy.eye(3) + B.T * B).inv() * gradient)[0]))
+
+    objective = Variance(readings[:, None].astype(float), np.array(gradient, dtype=float))
+    design = local.greedy(objective, Constraints(np.zeros((10, 1)), 8))
+    for size in range(8):
+        best = min(exact([*design[:size], j]) for j in range(10) if j not in design[:size])
+        assert float(exact(design[: size + 1]) / best) == pytest.approx(1, abs=1e-6)
+        assert objective.value(design[: size + 1]) == pytest.approx(float(best), rel=1e-5, abs=0)
+
+
+@given(
+    seeds, st.sampled_from([None, 1, 2, 3, 4, 5]), st.integers(0, 2), st.integers(0, 2), st.booleans(), st.booleans()
+)
+def test_every_search_honours_every_constraint(seed, size, fixed, forbidden, spaced, priced):
+    random = np.random.default_rng(seed)
+    (objective, definition), points, cost = (
+        objective_of(random, 9),
+        random.random((9, 2)),
+        random.integers(0, 6, 9) / 10,
+    )
+    order, distance = random.permutation(9).tolist(), spaced * random.uniform(0.1, 0.5)
+    fixed, forbidden = order[:fixed], order[9 - forbidden :]
+    budget = random.integers(1, 13) / 10 if priced or size is None else None
+
+    def allowed(design):
+        apart = all(np.linalg.norm(points[i] - points[j]) >= distance for i, j in itertools.combinations(design, 2))
+        affordable = budget is None or cost[list(design)].sum() <= budget + 1e-9
+        return apart and affordable and {*fixed} <= {*design} and not {*forbidden} & {*design}
+
+    sizes = range(1, 10) if size is None else [size]
+    feasible = [design for n in sizes for design in itertools.combinations(range(9), n) if allowed(design)]
+    values = {}
+    for name, search in {**SEARCHES, "iterated": local.iterated}.items():
+        if not feasible:
+            with pytest.raises(Infeasible, match="min_distance|budget|fixed"):
+                search(objective, Constraints(points, size, fixed, forbidden, distance, cost, budget), 0)
+            continue
+        design = search(objective, Constraints(points, size, fixed, forbidden, distance, cost, budget), 0)
+        assert tuple(sorted(design)) in feasible
+        values[name] = definition(design)
+    if feasible:
+        assert values["auto"] == values["exhaustive"] == pytest.approx(min(map(definition, feasible)), rel=1e-7)
+        assert values["iterated"] <= values["exchange"] + 1e-9 <= values["greedy"] + 2e-9
+
+
+@pytest.mark.parametrize("name", ["greedy", "exchange", "relaxed", "auto"])
+def test_a_tight_packing_is_found_and_an_impossible_one_refused(name):
+    """On a 13 × 13 grid, points more than two steps apart pack at best as knight's moves do: 34 of them."""
+    points = np.array(list(itertools.product(range(13), repeat=2)), dtype=float)
+    objective = Information(np.random.default_rng(0).standard_normal((169, 1, 5)))
+    design = SEARCHES[name](objective, Constraints(points, 34, min_distance=2.1), 0)
+    assert len(design) == 34
+    assert min(np.linalg.norm(points[i] - points[j]) for i, j in itertools.combinations(design, 2)) >= 2.1
+    with pytest.raises(Infeasible, match="No 45 sensors can be min_distance=2.1 apart"):
+        SEARCHES[name](objective, Constraints(points, 45, min_distance=2.1), 0)
+
+
+def test_exhaustive_refuses_with_the_count():
+    with pytest.raises(ValueError, match="17,310,309,456,440 subsets"):
+        SEARCHES["exhaustive"](Information(np.ones((100, 1, 2))), Constraints(np.zeros((100, 1)), 10), 0)
+
+
+@given(seeds, st.floats(0.01, 1.1))
+def test_the_fewest_sensors_for_a_target(seed, share):
+    objective, definition = objective_of(np.random.default_rng(seed), 7)
+    if isinstance(objective, Variance):
+        target = definition(range(7)) * (definition([]) / definition(range(7))) ** share
+        design = fewest(
+            SEARCHES["auto"], objective, lambda k: Constraints(np.zeros((7, 1)), k), range(8), target**0.5, 0
+        )
+        assert definition(design) <= target * (1 + 1e-9)
+        smaller = itertools.combinations(range(7), len(design) - 1) if design else []
+        assert all(definition(each) > target * (1 - 1e-9) for each in smaller)
