@@ -14,8 +14,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-sys.path[:0] = [str(Path(__file__).parents[1] / "demos")]
-
 import contaminant
 import cube
 import goed_fd as goed
@@ -43,9 +41,17 @@ def gigabytes() -> float:
 
 
 def design(
-    cells: int, candidates: int = 13, sensors: int = 20, method: str = "auto", check: bool = False,
-    factored: bool = True, members: bool = False, repeats: int = 1, peer: str | None = None, profile: bool = False,
-) -> dict:  # fmt: skip
+    cells: int,
+    candidates: int = 13,
+    sensors: int = 20,
+    method: str = "auto",
+    check: bool = False,
+    factored: bool = True,
+    members: bool = False,
+    repeats: int = 1,
+    peer: str | None = None,
+    profile: bool = False,
+) -> dict:
     """From the mesh to a greedy G_q design for the tracer problem."""
     ensemble = fd.Ensemble(WORLD, 1) if members else None
     goed.InverseProblem._factored = factored
@@ -72,7 +78,8 @@ def design(
     if profile:
         with cProfile.Profile() as profiler:
             whole = timed(job)[0]
-        spent = {(Path(file).name, name): times[3] for (file, _, name), times in pstats.Stats(profiler).stats.items()}
+        stats = pstats.Stats(profiler).stats  # type: ignore[attr-defined]
+        spent = {(Path(file).name, name): times[3] for (file, _, name), times in stats.items()}
         figures["bare_share"] = (spent["sweeps.py", "_sweep"] + spent["linsolve.py", "splu"]) / whole
         figures["mesh_share"] = spent["utility_meshes.py", "UnitSquareMesh"] / whole
     return figures
@@ -121,7 +128,8 @@ def searches(name: str) -> dict:
     """Each search's G_q over the best known value, and its time."""
     case = {"source": source, "tracer": tracer}[name]()
     known = json.loads((Path(__file__).parents[1] / "tests/reference.json").read_text())[name]["best_known_Gq"]
-    criterion, figures = goed.GqOptimal(case.problem(), case.goal), {}
+    criterion = goed.GqOptimal(case.problem(), case.goal)
+    figures: dict[str, dict] = {}
     for size, best in known.items():
         for search in ["greedy", "exchange", "relaxed", "auto"] + ["exhaustive"] * (size == "3"):
             seconds, chosen = timed(lambda: goed.place_sensors(criterion, int(size), search))  # noqa: B023

@@ -19,7 +19,8 @@ import numpy as np
 
 HERE = Path(__file__).parent
 PEER = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "goed_fd/peer"
-ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "GOED_PROGRESS": "0"}
+SEARCH_PATH = os.pathsep.join(map(str, (HERE.parent, HERE.parent / "demos")))
+ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1", "GOED_PROGRESS": "0", "PYTHONPATH": SEARCH_PATH}
 Rows = Iterator[tuple[str, str]]
 
 

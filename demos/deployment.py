@@ -27,7 +27,7 @@ names = [f"{'ABCDEFGHIJKLM'[index // 13]}{index % 13 + 1}" for index in range(le
 
 problem = goed.InverseProblem(case.forward, case.prior, goed.Sensors(points, case.sensors.noise_std, cost, names))
 criterion = goed.GqOptimal(problem, case.goal)
-rules = {"fixed": [installed], "forbidden": reserve, "min_distance": 0.15}
+rules: dict = {"fixed": [installed], "forbidden": reserve, "min_distance": 0.15}
 
 design = goed.place_sensors(criterion, budget=options.budget, **rules)
 say(design)
@@ -36,7 +36,7 @@ say(f"For the same budget, a greedy search leaves {greedy.std:.4g}.")
 
 # Or turn the question round: how few gauges bring the deviation down to 0.0005?
 enough = goed.place_sensors(criterion, target_std=5e-4, **rules)
-say(f"A deviation of 0.0005 takes {len(enough)} gauges, which cost {enough.cost.sum():g}.")
+say(f"A deviation of 0.0005 takes {len(enough)} gauges, which cost {cost[enough.indices].sum():g}.")
 
 # G_q rests on a quadratic model of the goal. Try it on the posterior of one simulated survey.
 posterior = problem.posterior(design, problem.simulate(case.prior.sample(1, seed=0)[0], design, seed=0))

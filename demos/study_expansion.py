@@ -33,13 +33,15 @@ rows = []
 for size, pair in zip(sizes, designs, strict=True):
     at_mean, averaged = (np.array([found[design, i] for i in range(truths)]) for design in pair)
     ratio = averaged.mean() / at_mean.mean()
-    rows.append({
-        "sensors": size,
-        "Gq_at_mean": criteria[0](pair[0]),
-        "true_variance_at_mean": at_mean.mean(),
-        "true_variance_averaged": averaged.mean(),
-        "ratio": ratio,
-        "ratio_error": np.std(averaged - ratio * at_mean, ddof=1) / (at_mean.mean() * truths**0.5),
-    })  # fmt: skip
+    rows.append(
+        {
+            "sensors": size,
+            "Gq_at_mean": criteria[0](pair[0]),
+            "true_variance_at_mean": at_mean.mean(),
+            "true_variance_averaged": averaged.mean(),
+            "ratio": ratio,
+            "ratio_error": np.std(averaged - ratio * at_mean, ddof=1) / (at_mean.mean() * truths**0.5),
+        }
+    )
 if WORLD.rank == 0:
     study.table("numbers", rows)

@@ -56,15 +56,18 @@ axes.set(xlabel="sensors", ylabel="posterior deviation of the goal", yscale="log
 axes.legend()
 study.save(figure, "random_designs")
 
-study.table("numbers", [
-    {
-        "sensors": size,
-        **{f"std_{name}": std[name][0, i] for name in criteria},
-        **{f"bias_{name}": found[designs[name][0][i]].mean - study.true_goal for name in criteria},
-        "std_random_median": np.median(std["random"][:, i]),
-        "std_random_best": std["random"][:, i].min(),
-        **{f"random_beaten_by_{name}": int((std["random"][:, i] > std[name][0, i]).sum()) for name in criteria},
-    }
-    for i, size in enumerate(sizes)
-])  # fmt: skip
+study.table(
+    "numbers",
+    [
+        {
+            "sensors": size,
+            **{f"std_{name}": std[name][0, i] for name in criteria},
+            **{f"bias_{name}": found[designs[name][0][i]].mean - study.true_goal for name in criteria},
+            "std_random_median": np.median(std["random"][:, i]),
+            "std_random_best": std["random"][:, i].min(),
+            **{f"random_beaten_by_{name}": int((std["random"][:, i] > std[name][0, i]).sum()) for name in criteria},
+        }
+        for i, size in enumerate(sizes)
+    ],
+)
 print(f"Saved the figures and numbers.csv in {study.folder}")

@@ -98,6 +98,7 @@ class Study:
 
     def violins(self, name: str, samples: dict[str, list], sizes: Sequence[int]) -> None:
         """Draw two criteria's goal densities back to back, for each number of sensors."""
+        axes: Any
         figure, axes = plt.subplots(figsize=(11, 4), layout="constrained")
         for (label, each), side in zip(samples.items(), ("low", "high"), strict=True):
             bodies = axes.violinplot(each, sizes, widths=0.9, showextrema=False, side=side)["bodies"]
@@ -112,6 +113,13 @@ class Study:
 def boxes(axes: Any, values: np.ndarray, positions: np.ndarray, colour: str, label: str, width: float) -> None:
     """A box for each column of values."""
     axes.boxplot(
-        values, positions=positions, widths=width, label=label, manage_ticks=False, patch_artist=True,
-        boxprops={"facecolor": colour}, medianprops={"color": "black"}, flierprops={"ms": 3, "mec": colour},
-    )  # fmt: skip
+        values,
+        positions=positions,
+        widths=width,
+        label=label,
+        manage_ticks=False,
+        patch_artist=True,
+        boxprops={"facecolor": colour},
+        medianprops={"color": "black"},
+        flierprops={"ms": 3, "mec": colour},
+    )

@@ -24,7 +24,7 @@ cells, sizes, extra_points, samples, density_samples = (
 case = tracer(cells, comm=MPI.COMM_SELF, reuse_solvers=True)
 study = Study(case, options.output)
 points = [case.prior.mean, *case.prior.sample(extra_points, seed=0)]
-criteria = {
+criteria: dict[str, list[goed.Criterion]] = {
     "A": [goed.AOptimal(study.problem)],
     "Gl": [goed.GlOptimal(study.problem, case.goal, at=point) for point in points],
     "Gq": [goed.GqOptimal(study.problem, case.goal, at=point) for point in points],
@@ -72,17 +72,20 @@ axes.set(xlabel="sensors", ylabel="coefficient of variation of the goal", xticks
 axes.legend()
 study.save(figure, "variation")
 
-study.table("numbers", [
-    {
-        "sensors": size,
-        **{f"cv_{name}": np.median(cv[name][:, i]) for name in cv},
-        **{f"cv_{name}_at_mean": cv[name][0, i] for name in ("Gl", "Gq")},
-        **{f"cv_{name}_iqr": np.ptp(np.percentile(cv[name][:, i], [25, 75])) for name in ("Gl", "Gq")},
-        **{f"abs_bias_{name}": np.median(abs(bias[name][:, i])) for name in cv},
-        "sampling_error_median": np.median(errors := np.concatenate([each[:, i] for each in error.values()])),
-        "sampling_error_max": errors.max(),
-    }
-    for i, size in enumerate(sizes)
-])  # fmt: skip
+study.table(
+    "numbers",
+    [
+        {
+            "sensors": size,
+            **{f"cv_{name}": np.median(cv[name][:, i]) for name in cv},
+            **{f"cv_{name}_at_mean": cv[name][0, i] for name in ("Gl", "Gq")},
+            **{f"cv_{name}_iqr": np.ptp(np.percentile(cv[name][:, i], [25, 75])) for name in ("Gl", "Gq")},
+            **{f"abs_bias_{name}": np.median(abs(bias[name][:, i])) for name in cv},
+            "sampling_error_median": np.median(errors := np.concatenate([each[:, i] for each in error.values()])),
+            "sampling_error_max": errors.max(),
+        }
+        for i, size in enumerate(sizes)
+    ],
+)
 print("Gl and Gq are medians over the expansion points; sampling errors are relative to each CV.")
 print(f"Saved the figures and numbers.csv in {study.folder}")

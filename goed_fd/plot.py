@@ -39,7 +39,7 @@ def _corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates and values at every cell's corners, gathered from all ranks. A vector gives its length."""
     if not isinstance(expression, ufl.classes.Expr) or not (meshes := ufl.domain.extract_domains(expression)):
         raise TypeError(f"Can only draw a Function or a UFL expression on a mesh, not a {type(expression).__name__}.")
-    mesh = meshes[0]
+    mesh: Any = meshes[0]
     scalar = fd.sqrt(fd.inner(expression, expression)) if expression.ufl_shape else expression
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     V = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=mesh.geometric_dimension + 1)
@@ -49,7 +49,7 @@ def _corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str | None = None, **style: Any) -> Axes:
-    """A Function or a UFL expression: a line in 1D, colours in 2D, translucent dots in 3D. `style` goes to matplotlib."""
+    """A Function or a UFL expression: a line in 1D, colours in 2D, dots in 3D. `style` goes to matplotlib."""
     points, heights = _corners(f)
     cells, corners, dimension = points.shape
     axes = _axes(ax, dimension)

@@ -191,7 +191,6 @@ def test_no_false_alarm_where_a_long_step_leaves_the_goals_range(V):
     assert 0 < criterion([0]) < criterion([])
 
 
-@pytest.mark.serial
 def test_a_singular_pde_is_not_passed_in_silence(V):
     def forward(m):
         u, v = Function(V), fd.TestFunction(V)

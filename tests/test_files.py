@@ -71,6 +71,8 @@ def test_code_pages_and_options(tmp_path):
         ("x;y\n0,5;1\n0.5;1", "row 3 .* decimal mark"),
         ("x,y,cost\n1,2,-3", "row 2 has '-3' for cost"),
         ('x,y,name\n1,2,"a\n3,4,b\n', "row 2 .* quotation mark"),
+        ("name,x\na,1\nTotal,1", "row 3 looks like a total"),
+        ("x,name\n1,Mühlenstraße\n2,".encode() + b"\xff", "row 3 has a byte that is not UTF-8"),
         ("x,X\n1,2", "two columns named x"),
         ("x,z\n1,2", "no column y"),
         ("1,2\n3,4", "no row has a column named x"),

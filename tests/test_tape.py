@@ -84,7 +84,7 @@ def test_an_unknown_block_falls_back_with_one_warning(recwarn):
         found.append(goed.GqOptimal(problem, goal_of(forward), [1.0, 2.0])([0, 3]))
     assert found[0] == pytest.approx(found[1], rel=1e-9)
     named = [str(warning.message) for warning in recwarn if "Doubling" in str(warning.message)]
-    assert len(set(named)) == (2 if V.comm.rank == 0 else 0)  # one for the model and one for the goal
+    assert len(set(named)) == 2  # one for the model and one for the goal
 
 
 def test_the_fallback_refuses_a_reassigned_constant(monkeypatch):
@@ -97,8 +97,8 @@ def test_the_fallback_refuses_a_reassigned_constant(monkeypatch):
 @pytest.fixture
 def factorisations(monkeypatch):
     made = []
-    for name in ("SweepSolver", "PetscSolver"):
-        monkeypatch.setattr(direct, name, lambda *given, real=getattr(direct, name): made.append(1) or real(*given))
+    for kind in (direct.SweepSolver, direct.PetscSolver):
+        monkeypatch.setattr(direct, kind.__name__, lambda *given, kind=kind: made.append(1) or kind(*given))
     return made
 
 

@@ -61,7 +61,7 @@ def _null_vectors(V: Any, basis: Any) -> np.ndarray:
     for index, part in enumerate(basis):
         if isinstance(part, fd.VectorSpaceBasis):
             where = slice(None) if part is basis else positions(V, [index]).ravel()
-            for entries in [*map(values, part._vecs), *([1.0] if part._constant else [])]:
+            for entries in [*map(values, part._vecs), *[np.ones(1)] * part._constant]:
                 vectors.append(np.zeros(rows(V)))
                 vectors[-1][where] = entries
     block = np.column_stack(vectors)
@@ -88,13 +88,22 @@ class _Iterative:
         if transposed:
             null, left_null = left_null or null, null
         problem = fd.LinearVariationalProblem(
-            form, fd.Cofunction(V.dual()), fd.Function(V), self._bcs, aP=preconditioner, constant_jacobian=True,
+            form,
+            fd.Cofunction(V.dual()),
+            fd.Function(V),
+            self._bcs,
+            aP=preconditioner,
+            constant_jacobian=True,
             form_compiler_parameters=options.form_compiler_parameters,
-        )  # fmt: skip
+        )
         solver = fd.LinearVariationalSolver(
-            problem, solver_parameters=parameters, nullspace=null, transpose_nullspace=left_null,
-            near_nullspace=options.near_nullspace, appctx=dict(options.appctx or {}),
-        )  # fmt: skip
+            problem,
+            solver_parameters=parameters,
+            nullspace=null,
+            transpose_nullspace=left_null,
+            near_nullspace=options.near_nullspace,
+            appctx=dict(options.appctx or {}),
+        )
         solver.solve()  # assembles the operator and sets up the preconditioner
         return solver
 

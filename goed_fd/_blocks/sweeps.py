@@ -73,9 +73,15 @@ class SweepSolver:
         first, second = (self._lower, self._upper)[::way]
         orders = map(_pointer, (self._row_order, self._column_order)[::way])
         _kernels().solve(
-            self.size, first.struct, second.struct, *orders,
-            _pointer(block), _pointer(result), block.shape[1], _pointer(work),
-        )  # fmt: skip
+            self.size,
+            first.struct,
+            second.struct,
+            *orders,
+            _pointer(block),
+            _pointer(result),
+            block.shape[1],
+            _pointer(work),
+        )
         return result
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:

@@ -40,9 +40,16 @@ def probe_images(
 
 
 def traces(
-    space: FieldSpace, noise: WhiteNoise, operator: BlockMap, team: Team, enough: Callable[[Estimate, Estimate], bool],
-    *, outside: np.ndarray | None = None, seed: int = 0, probes: int = 16,
-) -> tuple[Estimate, Estimate]:  # fmt: skip
+    space: FieldSpace,
+    noise: WhiteNoise,
+    operator: BlockMap,
+    team: Team,
+    enough: Callable[[Estimate, Estimate], bool],
+    *,
+    outside: np.ndarray | None = None,
+    seed: int = 0,
+    probes: int = 16,
+) -> tuple[Estimate, Estimate]:
     """``tr(X)`` and ``tr(X²)`` of a self-adjoint `operator` X, over the complement of the orthonormal `outside`.
 
     The part on a dominant subspace is computed, and only the rest is estimated from probes, as in Hutch++.

@@ -44,9 +44,14 @@ class Criterion:
 
     @untaped()
     def __init__(
-        self, problem: InverseProblem, makers: Sequence[Maker], method: str, rank: int | None, probes: int | None,
+        self,
+        problem: InverseProblem,
+        makers: Sequence[Maker],
+        method: str,
+        rank: int | None,
+        probes: int | None,
         seed: int | None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         if not isinstance(problem, InverseProblem):
             raise TypeError(f"A criterion's first argument must be an InverseProblem, not a {type(problem).__name__}.")
         if method not in _METHODS:
@@ -102,9 +107,14 @@ class AOptimal(Criterion):
     name = "A"
 
     def __init__(
-        self, problem: InverseProblem, *,
-        method: str = "auto", rank: int | None = None, probes: int | None = None, seed: int | None = 0,
-    ) -> None:  # fmt: skip
+        self,
+        problem: InverseProblem,
+        *,
+        method: str = "auto",
+        rank: int | None = None,
+        probes: int | None = None,
+        seed: int | None = 0,
+    ) -> None:
         super().__init__(problem, [WholeField], method, rank, probes, seed)
 
 
@@ -114,9 +124,14 @@ class DOptimal(Criterion):
     name = "D"
 
     def __init__(
-        self, problem: InverseProblem, *,
-        method: str = "auto", rank: int | None = None, probes: int | None = None, seed: int | None = 0,
-    ) -> None:  # fmt: skip
+        self,
+        problem: InverseProblem,
+        *,
+        method: str = "auto",
+        rank: int | None = None,
+        probes: int | None = None,
+        seed: int | None = 0,
+    ) -> None:
         super().__init__(problem, [], method, rank, probes, seed)
 
 
@@ -124,10 +139,17 @@ class _GoalOriented(Criterion):
     _second_order: bool
 
     def __init__(
-        self, problem: InverseProblem, goal: Goal, at: Any = None, *,
-        method: str = "auto", rank: int | None = None, probes: int | None = None, seed: int | None = 0,
-    ) -> None:  # fmt: skip
-        points = list(at) if isinstance(at, Iterable) and not isinstance(at, ufl.classes.Expr) else [at]
+        self,
+        problem: InverseProblem,
+        goal: Goal,
+        at: Any = None,
+        *,
+        method: str = "auto",
+        rank: int | None = None,
+        probes: int | None = None,
+        seed: int | None = 0,
+    ) -> None:
+        points = list(at) if isinstance(at, Iterable) and not isinstance(at, ufl.classes.Expr | np.ndarray) else [at]
         if not points:
             raise ValueError("at is an empty list. Give at least one expansion point, or leave it out.")
 
@@ -148,7 +170,7 @@ class GqOptimal(_GoalOriented):
     """The expected posterior variance of the goal's quadratic expansion.
 
     With the prior ``N(m_pr, C)``, the posterior covariance P, the goal's derivatives g and H at the expansion point,
-    and ``b = g + H (m_pr − at)``, it is ``bᵀ P b + tr(C H P H) − ½ tr((P H)²)``. Its square root is in the goal's units.
+    and ``b = g + H (m_pr − at)``, it is ``bᵀ P b + tr(C H P H) − ½ tr((P H)²)``. Its root is in the goal's units.
 
     Parameters
     ----------

@@ -56,14 +56,24 @@ def _restrict(problem: InverseProblem, operator: BlockMap, basis: np.ndarray, te
 
 
 def _squared_norm(
-    problem: InverseProblem, operator: BlockMap, basis: np.ndarray, team: Team, settings: Settings,
-    rtol: float, beside: float,
-) -> Estimate:  # fmt: skip
+    problem: InverseProblem,
+    operator: BlockMap,
+    basis: np.ndarray,
+    team: Team,
+    settings: Settings,
+    rtol: float,
+    beside: float,
+) -> Estimate:
     return traces(
-        problem._space, problem.prior._noise, operator, team,
+        problem._space,
+        problem.prior._noise,
+        operator,
+        team,
         lambda _, square: square.error <= rtol * (beside + square.value),
-        outside=basis, seed=settings.seed, probes=settings.probes or 16,
-    )[1]  # fmt: skip
+        outside=basis,
+        seed=settings.seed,
+        probes=settings.probes or 16,
+    )[1]
 
 
 class WholeField:
@@ -95,9 +105,14 @@ class ExpandedGoal:
     ) -> None:
         self._problem, self._settings = problem, settings
         expansion = Expansion(
-            goal, problem.prior, at, second_order=second_order, check=problem._check,
-            counts=problem._counts, factored=problem._factored,
-        )  # fmt: skip
+            goal,
+            problem.prior,
+            at,
+            second_order=second_order,
+            check=problem._check,
+            counts=problem._counts,
+            factored=problem._factored,
+        )
         self.gradient = expansion.gradient(problem.prior.mean)
         self.hessian = expansion.hessian if second_order else None
         self.flat = not problem._space.dots(self.gradient, self.gradient)[0]
@@ -119,9 +134,14 @@ class ExpandedGoal:
             return Estimate(0.0)
         space = self._problem._space
         square = _squared_norm(
-            self._problem, lambda block: space.without(basis, hessian(block)), basis, team, self._settings,
-            rtol, 2 * beside,
-        )  # fmt: skip
+            self._problem,
+            lambda block: space.without(basis, hessian(block)),
+            basis,
+            team,
+            self._settings,
+            rtol,
+            2 * beside,
+        )
         return Estimate(square.value / 2, square.error / 2)
 
 

@@ -21,7 +21,8 @@ def _conjugate_gradients(problem: InverseProblem, rows: np.ndarray, right: np.nd
     """
     space, model = problem._space, problem._model
     solution, residual, direction = np.zeros_like(right), right.copy(order="F"), right.copy(order="F")
-    squares, energy, history = space.dots(right, right), np.zeros(right.shape[1]), []
+    squares, energy = space.dots(right, right), np.zeros(right.shape[1])
+    history: list[np.ndarray] = []
     for _ in range(50 * len(rows) + 100):
         # The operator is at least the identity, so the residual bounds the error of rightᵀx.
         live = np.flatnonzero(squares > 1e-10 * energy)

@@ -100,12 +100,14 @@ class Design:
         widths = [max(map(len, column)) for column in cells]
         table = ["  ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True)]
         price = "" if self.cost is None else f", costing {self.cost.sum():g}"
-        return "\n".join([
-            f"{self.criterion}-optimal design of {len(self)} sensor{'s' * (len(self) != 1)}{price}",
-            *(f"  {line}" for line in table),
-            f"{measure.capitalize()}: {shown(self.empty_value)} before, {shown(self.value)} after "
-            f"({shown(self.full_value)} with every candidate)",
-        ])  # fmt: skip
+        return "\n".join(
+            [
+                f"{self.criterion}-optimal design of {len(self)} sensor{'s' * (len(self) != 1)}{price}",
+                *(f"  {line}" for line in table),
+                f"{measure.capitalize()}: {shown(self.empty_value)} before, {shown(self.value)} after "
+                f"({shown(self.full_value)} with every candidate)",
+            ]
+        )
 
     def _record(self) -> dict[str, Any]:
         record = {entry.name.lstrip("_"): np.asarray(getattr(self, entry.name)).tolist() for entry in fields(self)[:-1]}
@@ -150,7 +152,7 @@ class Design:
                 f"{path} is not a whole design file: {cause}. Load a file that Design.save wrote."
             ) from None
         raise ValueError(
-            f"{path} has format version {record['version']!r}, and this goed_fd reads version {_VERSION}. Upgrade goed_fd."
+            f"{path} has format version {record['version']!r}, but this goed_fd reads {_VERSION}. Upgrade it."
         )
 
     @classmethod
@@ -174,10 +176,18 @@ class Design:
             raise ValueError(f"its criterion {record['criterion']!r} is unknown")
         value, empty_value, full_value = (float(numbers(name, ())) for name in ("value", "empty_value", "full_value"))
         return cls(
-            indices, numbers("points", (count, record["dimension"])), names, numbers("noise_std", (count,)),
-            None if record["cost"] is None else numbers("cost", (count,)), record["criterion"],
-            value, empty_value, full_value, numbers("failure_values", (count,)), str(record["candidates"]),
-        )  # fmt: skip
+            indices,
+            numbers("points", (count, record["dimension"])),
+            names,
+            numbers("noise_std", (count,)),
+            None if record["cost"] is None else numbers("cost", (count,)),
+            record["criterion"],
+            value,
+            empty_value,
+            full_value,
+            numbers("failure_values", (count,)),
+            str(record["candidates"]),
+        )
 
 
 DesignLike = Design | Iterable[int]

@@ -14,9 +14,17 @@ from .design import Design, DesignLike
 
 @untaped()
 def place_sensors(
-    criterion: Criterion, k: int | None = None, search: str = "auto", fixed: DesignLike = (), forbidden: DesignLike = (),
-    min_distance: float = 0.0, budget: float | None = None, seed: int = 0, *, target_std: float | None = None,
-) -> Design:  # fmt: skip
+    criterion: Criterion,
+    k: int | None = None,
+    search: str = "auto",
+    fixed: DesignLike = (),
+    forbidden: DesignLike = (),
+    min_distance: float = 0.0,
+    budget: float | None = None,
+    seed: int = 0,
+    *,
+    target_std: float | None = None,
+) -> Design:
     """Choose the candidates that minimise a criterion.
 
     Parameters
@@ -53,10 +61,14 @@ def place_sensors(
     forbidden = problem._indices(forbidden, "forbidden", distinct=False).tolist()  # zones may overlap
     k, seed = None if k is None else whole_number(k, "k", 0), problem._team.seed(seed)
     limits_for = partial(
-        Constraints, sensors.points, fixed=fixed, forbidden=forbidden, cost=sensors.cost,
+        Constraints,
+        sensors.points,
+        fixed=fixed,
+        forbidden=forbidden,
+        cost=sensors.cost,
         min_distance=positive_number(min_distance, "min_distance", or_zero=True),
         budget=None if budget is None else positive_number(budget, "budget", or_zero=True),
-    )  # fmt: skip
+    )
 
     def choose() -> list[int]:
         if target_std is None:

@@ -1,5 +1,6 @@
 """The few directions in the parameter that sensors can see."""
 
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from .._blocks.eigen import leading_eigenpairs
 from .._blocks.space import FieldSpace, combine
 from .._support import memory
-from .._support.parallel import Team
+from .._support.parallel import Team, on_root
+from .._support.progress import progress
 from .forward import Linearisation
 
 
@@ -54,11 +56,15 @@ class Basis(NamedTuple):
         memory.require(team, footprint(space, size, len(rows)), f"A basis of {size} fields", "Ask for a lower rank.")
 
         def eigenvectors() -> np.ndarray:
-            return leading_eigenpairs(
-                lambda weights: model.apply(model.adjoint(weights, rows), rows), len(rows), space.comm, size, threshold
-            )[1]
+            def misfit(weights: np.ndarray) -> np.ndarray:
+                next(actions, None)
+                return model.apply(model.adjoint(weights, rows), rows)
 
-        ((_, left),) = team.share(lambda _: eigenvectors(), [None], "Eigenpairs")
+            expected = 2 * size if threshold == np.inf else 150 + int(8 * len(rows) ** 0.5)  # for the bar alone
+            with closing(progress(range(expected), "Eigenpairs")) as actions:
+                return leading_eigenpairs(misfit, len(rows), space.comm, size, threshold)[1]
+
+        left = on_root(team.members, eigenvectors)  # a Krylov sequence cannot be shared among members
         shape = (space.rows, left.shape[1])
         block = team.columns(lambda batch: model.adjoint(left[:, batch], rows), shape, space.width, "Adjoint solves")
         fields, _ = space.orthonormalise(block, team)

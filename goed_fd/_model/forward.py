@@ -32,12 +32,17 @@ def _finite(readings: np.ndarray) -> np.ndarray:
 
 
 class Linearisation:
-    """``Σ^-½ F C^½`` and its adjoint. A row is a reading: ``candidate * readings + its place in the sensor's series``."""
+    """``Σ^-½ F C^½`` and its adjoint. The rows are all readings, a candidate's next to each other."""
 
     def __init__(
-        self, observer: Observer, prior: BiLaplacianPrior, noise_std: np.ndarray, at: fd.Function,
-        counts: Counter, factored: bool,
-    ) -> None:  # fmt: skip
+        self,
+        observer: Observer,
+        prior: BiLaplacianPrior,
+        noise_std: np.ndarray,
+        at: fd.Function,
+        counts: Counter,
+        factored: bool,
+    ) -> None:
         taped = Taped(observer, at, _WHAT, factored=factored)
         self.at, self.value, self.affine = at, _finite(observer.gather(taped.results)), taped.affine
         self._places, self.readings = observer.layout(taped.results)
@@ -68,7 +73,7 @@ class Linearisation:
         spread = np.zeros((len(self.noise), weights.shape[1]))
         spread[rows] = weights / self.noise[rows, None]
         # A sweep back in time starts at the latest field that has a weight.
-        comm, used = self._prior._space.comm, spread.any(axis=1)
+        comm, used = self._prior._space.comm, np.count_nonzero(spread, axis=1)
         seeded = total(comm, np.array([float(used[place].any()) for place in self._places]))
         seeds = [np.asfortranarray(spread[place]) if seeded[i] else None for i, place in enumerate(self._places)]
         dual = self._derivatives.adjoint(seeds)

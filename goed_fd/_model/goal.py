@@ -53,9 +53,16 @@ class Expansion:
     """The goal's `value`, whitened `gradient` and, with `second_order`, Hessian actions at the point `at`."""
 
     def __init__(
-        self, goal: Goal, prior: "BiLaplacianPrior", at: fd.Function, *, second_order: bool, check: bool,
-        counts: Counter | None = None, factored: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        goal: Goal,
+        prior: "BiLaplacianPrior",
+        at: fd.Function,
+        *,
+        second_order: bool,
+        check: bool,
+        counts: Counter | None = None,
+        factored: bool = True,
+    ) -> None:
         taped = Taped(_scalar(goal), at, _WHAT, second_order=second_order, factored=factored)
         self._prior, self._derivatives, self._counts = prior, taped.derivatives, Counter() if counts is None else counts
         self.value, self.origin, self.second_order = float(taped.results[0]), values(at), second_order

@@ -32,9 +32,11 @@ def _point_cloud(mesh: Any, sensors: Sensors) -> tuple[Any, np.ndarray]:
     users_tolerance = mesh.tolerance
     try:  # Firedrake's default accepts a point half a cell outside, and its argument changes the mesh
         cloud = fd.VertexOnlyMesh(
-            mesh, points + hair * _NUDGE[: points.shape[1]], missing_points_behaviour="ignore",
+            mesh,
+            points + hair * _NUDGE[: points.shape[1]],
+            missing_points_behaviour="ignore",
             tolerance=10.0 ** np.ceil(np.log10(max(1e-8, 10 * hair / cell))),
-        )  # fmt: skip
+        )
     finally:
         mesh.tolerance = users_tolerance
     given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
@@ -75,7 +77,7 @@ class Observer:
         return readings
 
     def _read(self, field: Any) -> fd.Function:
-        if not isinstance(field, ufl.classes.Expr) or ufl.algorithms.extract_arguments(field)[1:]:
+        if not isinstance(field, ufl.classes.Expr):
             raise ModelError(
                 "The forward model must return or yield the observed field, as a Function or a UFL expression, "
                 f"not a {type(field).__name__}."

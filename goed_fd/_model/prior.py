@@ -60,9 +60,16 @@ class BiLaplacianPrior(Gaussian):
 
     @untaped()
     def __init__(
-        self, V: Any, gamma: float, delta: float, mean: Any = 0.0, robin: bool = False, anisotropy: Any = None,
-        *, solver_parameters: dict | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        V: Any,
+        gamma: float,
+        delta: float,
+        mean: Any = 0.0,
+        robin: bool = False,
+        anisotropy: Any = None,
+        *,
+        solver_parameters: dict | None = None,
+    ) -> None:
         if not isinstance(V, fd.functionspaceimpl.WithGeometry):
             raise TypeError(f"V must be a Firedrake function space, not a {type(V).__name__}.")
         if len(V) > 1 or is_real(V) or V.ufl_element() not in ufl.H1:

@@ -63,15 +63,22 @@ class InverseProblem:
 
     @untaped()
     def __init__(
-        self, forward: Callable[[fd.Function], Any], prior: BiLaplacianPrior, sensors: Sensors, at: Any = None,
-        check: bool = True, ensemble: fd.Ensemble | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        forward: Callable[[fd.Function], Any],
+        prior: BiLaplacianPrior,
+        sensors: Sensors,
+        at: Any = None,
+        check: bool = True,
+        ensemble: fd.Ensemble | None = None,
+    ) -> None:
         if not callable(forward):
             raise TypeError(f"forward must be a function of m, not a {type(forward).__name__}.")
         if not isinstance(prior, BiLaplacianPrior) or not isinstance(sensors, Sensors):
             raise TypeError("Call InverseProblem(forward, prior, sensors) with a BiLaplacianPrior and Sensors.")
         self.forward, self.prior, self.sensors, self._check = forward, prior, sensors, bool(check)
         self._space, self._team = prior._space, _team(prior, ensemble)
+        if len(set(self._team.everyone.allgather((sensors._fingerprint, sensors.noise_std.tobytes())))) > 1:
+            raise ValueError("The ranks have different Sensors. Give each the whole list, and seed any random points.")
         self._counts: Counter = Counter()  # the columns of forward, adjoint and Hessian actions so far
         self._bases: dict[str, tuple[int | None, Basis]] = {}
         self._observer = Observer(forward, sensors, self._space.V.mesh())
@@ -112,7 +119,7 @@ class InverseProblem:
         indices, each = self._indices(design), self._model.readings
         shape = (len(indices),) if each == 1 else (len(indices), each)
         try:
-            table = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
+            table: np.ndarray = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
         except (TypeError, ValueError):
             raise ValueError(f"data must be an array of numbers, of shape {shape}.") from None
         if table.shape not in (shape, (len(indices), each)) and (table.size or len(indices)):
@@ -154,7 +161,8 @@ class InverseProblem:
                 memory.require(self._team, footprint(space, len(rows), len(rows)), request, cure)
                 basis = Basis.exact(self._model, space, self._team, rows)
             else:
-                threshold = _SVD_THRESHOLD if rank is None else np.inf
+                # Eigenvalues grow with the number of candidates, of which a design holds ever less.
+                threshold = _SVD_THRESHOLD * max(1.0, len(rows) / 1000) ** 0.5 if rank is None else np.inf
                 basis = Basis.leading(self._model, space, self._team, rows, rank or _SVD_LEAST_RANK, threshold)
             self._bases[method] = (rank, basis)
         return self._bases[method][1]

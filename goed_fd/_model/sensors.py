@@ -82,7 +82,8 @@ class Sensors:
         if noise_std is None and "noise_std" not in columns:
             raise ValueError(f"{path} has no noise_std column. Add one, or pass noise_std= to from_csv.")
         points = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
-        return cls(points, columns.get("noise_std", noise_std), columns.get("cost"), columns.get("name"))
+        noise = columns["noise_std"] if noise_std is None else noise_std
+        return cls(points, noise, columns.get("cost"), columns.get("name"))
 
     def __len__(self) -> int:
         return len(self.points)

@@ -16,9 +16,12 @@ MAX_BYTES = 50_000_000  # a million candidates, with names
 FORMULA_STARTS = ("=", "+", "-", "@")
 _COLUMNS = ("x", "y", "z", "name", "noise_std", "cost")
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?") for mark in (".", ",", " '’")}
 
@@ -30,13 +33,17 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook, not text. Save the sheet as CSV.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 5:
         encoding = "utf-16-le" if data[1:200:2].count(0) >= data[:200:2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(f"byte {error.start} is not {encoding} text. Save it as CSV UTF-8.") from None
+        loose = data.decode("utf-8", errors="replace")
+        if len(loose) - len(loose.encode("ascii", errors="ignore")) > 2 * loose.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"row {line} has a byte that is not UTF-8. Retype it, or pass encoding=.") from None
         return data.decode("cp1252", errors="replace"), True
 
 
@@ -122,6 +129,8 @@ def _columns(text: str, decimal: str | None, ignore: Collection[str]) -> dict[st
         raise ValueError("the header row has a column z but no column y. Name the coordinates x, y and z, in turn.")
     if not rows:
         raise ValueError("there are no candidates below the header row.")
+    if any(cell.lower().rstrip(":") in ("total", "totals", "sum", "grand total") for cell in rows[-1][1]):
+        raise ValueError(f"row {rows[-1][0]} looks like a total, not a candidate. Remove it, or rename it.")
     width = max(place for place, heading in enumerate(headings) if heading) + 1
     for line, cells in rows:
         if any(cells[width:]) and (delimiter == "," or any(cells[len(headings) :])):

@@ -30,11 +30,16 @@ class Gaussian:
     """
 
     def __init__(
-        self, prior: "BiLaplacianPrior", mean: fd.Function, team: Team,
-        eigenpairs: tuple[np.ndarray, np.ndarray] | None = None, check: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        prior: "BiLaplacianPrior",
+        mean: fd.Function,
+        team: Team,
+        eigenpairs: tuple[np.ndarray, np.ndarray] | None = None,
+        check: bool = True,
+    ) -> None:
         self.mean, self._other_prior, self._team, self._check = mean, None if prior is self else prior, team, check
-        self._eigenvalues, self._directions = eigenpairs or (np.zeros(0), prior._space.empty())
+        self._eigenvalues: np.ndarray = eigenpairs[0] if eigenpairs else np.zeros(0)
+        self._directions: np.ndarray = eigenpairs[1] if eigenpairs else prior._space.empty()
 
     @property
     def _prior(self) -> Any:
@@ -119,8 +124,12 @@ class Gaussian:
             return square.error / 2 <= 1e-6 * variance and trace.error / 2 <= 2e-5 * variance**0.5
 
         trace, square = traces(
-            space, self._prior._noise, lambda block: self._shrink(expansion.hessian(self._shrink(block))), self._team,
-            enough, probes=32,
-        )  # fmt: skip
+            space,
+            self._prior._noise,
+            lambda block: self._shrink(expansion.hessian(self._shrink(block))),
+            self._team,
+            enough,
+            probes=32,
+        )
         centre = expansion.models(values(self.mean)[:, None])[1][0]
         return Moments(float(centre + trace.value / 2), linear + square.value / 2)

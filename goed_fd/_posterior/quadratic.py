@@ -15,7 +15,7 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class QuadraticCheck:
-    """The `true` goal and its `linear` and `quadratic` models over the same samples, and the latter's exact `moments`."""
+    """The `true` goal and its `linear` and `quadratic` models at the same samples, and the last one's `moments`."""
 
     true: np.ndarray
     linear: np.ndarray

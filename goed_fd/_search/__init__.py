@@ -1,1 +1,1 @@
-"""Choosing sensors, in NumPy and SciPy alone. Nothing here knows of Firedrake or MPI."""
+"""Choosing sensors, in NumPy and SciPy alone. Nothing here knows of Firedrake."""

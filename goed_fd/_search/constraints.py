@@ -21,9 +21,15 @@ class Constraints:
     """
 
     def __init__(
-        self, points: np.ndarray, size: int | None, fixed: Indices = (), forbidden: Indices = (),
-        min_distance: float = 0.0, cost: np.ndarray | None = None, budget: float | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        points: np.ndarray,
+        size: int | None,
+        fixed: Indices = (),
+        forbidden: Indices = (),
+        min_distance: float = 0.0,
+        cost: np.ndarray | None = None,
+        budget: float | None = None,
+    ) -> None:
         self.points, self.size, self.fixed = points, size, [int(index) for index in fixed]
         self.min_distance, self._reach = min_distance, min_distance * (1 - _ROUNDING)
         self.cost = np.zeros(len(points)) if cost is None or budget is None else cost

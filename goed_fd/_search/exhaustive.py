@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._support.progress import progress
 from .constraints import Constraints
 from .local import better, gains, greedy
 from .objective import Objective, first_best
@@ -35,19 +36,22 @@ def exhaustive(objective: Objective, limits: Constraints, seed: int = 0) -> list
         )
     best = greedy(objective, limits)
     best_value = objective.value(best)
-    stack = [(limits.fixed, 0)]
-    while stack:
-        design, start = stack.pop()
+
+    def visit(design: list[int], start: int) -> None:
+        nonlocal best, best_value
         allowed = limits.addable(design)
         allowed[:start] = False
         missing = None if limits.size is None else limits.size - len(design)
         if missing in (None, 1) and allowed.any():
-            value, changes = objective.value(design), objective.additions(design, allowed)
-            if better(value + changes.min() * (1 + 1e-12), best_value):
+            lowest = objective.value(design) + objective.additions(design, allowed).min() * (1 + 1e-12)
+            if better(lowest, best_value):
                 trial = [*design, first_best(gains(objective, design, allowed))]
                 if better(trial_value := objective.value(trial), best_value):
                     best, best_value = trial, trial_value
         if missing != 1:
-            choices = np.flatnonzero(allowed)[::-1][(missing or 2) - 1 :]  # each needs enough candidates after it
-            stack += [([*design, int(choice)], choice + 1) for choice in choices]
+            choices = np.flatnonzero(allowed).tolist()
+            for choice in progress(choices[: len(choices) + 1 - (missing or 1)], "Trying every design"):
+                visit([*design, choice], choice + 1)
+
+    visit(limits.fixed, 0)
     return best

@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from .._support.progress import progress
 from .constraints import Constraints
 from .objective import Indices, Objective, first_best
 
 Merit = Callable[[Indices, np.ndarray], np.ndarray]
 """From a design and the candidates that may join it, a score for each: lower is better, infinite if not allowed."""
 
+_STAGES = 25  # of the progress bar
 _SECONDS = 1.1  # of `Objective.seconds`, for one iterated search
 
 
@@ -26,7 +28,7 @@ def gains(objective: Objective, design: Indices, allowed: np.ndarray) -> np.ndar
     if len(close) < 2 or doubt < 1e-5 * abs((value := objective.value(design)) + best):
         return changes
     values = value + changes
-    values[close] = [objective.value([*design, candidate]) for candidate in close]
+    values[close] = [objective.value([*design, candidate]) for candidate in close.tolist()]
     return values
 
 
@@ -127,16 +129,18 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     random = np.random.default_rng(seed)
     best, best_value, _ = descend(objective, limits, greedy(objective, limits))
     current, current_value = best, best_value
-    passes_left = max(_SECONDS / objective.seconds(len(best)), 150)
-    while passes_left > 0 and len(current) > len(limits.fixed):
-        passes_left -= 2
-        if (trial := _shake(objective, limits, current, random)) is None:
-            continue
-        trial, value, passes = descend(objective, limits, trial)
-        passes_left -= 1.5 * passes
-        slack = random.exponential(0.1 / len(trial)) * min(abs(best_value), 1.0 if best_value < 0 else np.inf)
-        if value < current_value + slack:
-            current, current_value = trial, value
-        if better(value, best_value):
-            best, best_value = trial, value
+    passes_left = 0.0
+    for _ in progress(range(_STAGES), "Searching"):
+        passes_left += max(_SECONDS / objective.seconds(len(best)), 150) / _STAGES
+        while passes_left > 0 and len(current) > len(limits.fixed):
+            passes_left -= 2
+            if (trial := _shake(objective, limits, current, random)) is None:
+                continue
+            trial, value, passes = descend(objective, limits, trial)
+            passes_left -= 1.5 * passes
+            slack = random.exponential(0.1 / len(trial)) * min(abs(best_value), 1.0 if best_value < 0 else np.inf)
+            if value < current_value + slack:
+                current, current_value = trial, value
+            if better(value, best_value):
+                best, best_value = trial, value
     return best

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._support.progress import progress
+
 Indices = Sequence[int]
 
 
@@ -36,7 +38,7 @@ class Objective:
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
         """The change from adding each candidate; infinite where it is not `allowed`."""
         changes = np.full(self.count, np.inf)
-        for candidate in np.flatnonzero(allowed):
+        for candidate in progress(np.flatnonzero(allowed).tolist(), f"Sensor {len(design) + 1}"):
             changes[candidate] = self.value([*design, candidate]) - self.value(design)
         return changes
 

@@ -40,9 +40,12 @@ def cheapest_packing(points: np.ndarray, distance: float, cost: np.ndarray, size
         starts = np.cumsum([0, *map(len, cliques)])
         members = csr_array((np.ones(starts[-1]), np.concatenate(list(cliques)), starts), (len(cliques), len(points)))
         result = milp(
-            cost / (cost.max() or 1.0), integrality=1, bounds=(0, 1), options={"node_limit": _NODES, "mip_rel_gap": 0},
+            cost / (cost.max() or 1.0),
+            integrality=1,
+            bounds=(0, 1),
+            options={"node_limit": _NODES, "mip_rel_gap": 0},
             constraints=[LinearConstraint(members, ub=1), LinearConstraint(np.ones(len(points)), size, size)],
-        )  # fmt: skip
+        )
         if result.status == 2:
             return None
         if result.x is None:

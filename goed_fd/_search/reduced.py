@@ -89,7 +89,7 @@ class Reduced(Objective):
         rank = self.flat.shape[1]
         rows = self.readings[list(design)].reshape(len(design) * self.readings.shape[1], rank)
         if compress and len(rows) > 2 * rank:
-            rows = np.linalg.qr(rows[np.argsort(-_outer(rows[:, None], rows[:, None]).ravel())], mode="r")
+            rows = np.linalg.qr(rows[np.argsort(-_outer(rows[:, None], rows[:, None]).ravel())], mode="reduced")[1]
         orthonormal = np.linalg.qr(np.vstack([rows.T, np.eye(len(rows))]))[0]
         return orthonormal[:rank], orthonormal[rank:]
 

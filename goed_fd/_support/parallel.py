@@ -1,8 +1,11 @@
 """Working on several ranks, so that results and errors reach them all."""
 
+import io
 import secrets
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import redirect_stderr
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,8 +34,8 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
 
 
 def warn(comm: MPI.Comm, message: str) -> None:
-    """Warn once, on rank 0."""
-    if comm.rank == 0:
+    """Warn on every rank, as a filter may make that an error, but print on rank 0 only."""
+    with redirect_stderr(sys.stderr if comm.rank == 0 else io.StringIO()):
         warnings.warn(message, stacklevel=3)
 
 

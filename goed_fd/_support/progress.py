@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import TypeVar
 
 from mpi4py import MPI
@@ -24,7 +24,7 @@ def _wanted() -> bool:
     return sys.stderr.isatty()
 
 
-def progress(items: Sequence[T], label: str) -> Iterator[T]:
+def progress(items: Sequence[T], label: str) -> Generator[T, None, None]:
     """Yield `items`, with a bar once they have taken a second. Loops inside the loop draw none."""
     if _running or not _wanted():
         yield from items

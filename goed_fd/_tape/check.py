@@ -26,9 +26,13 @@ def tolerance(inexactness: float) -> float:
 
 
 def check_derivatives(
-    along: Callable[[float], np.ndarray], value: np.ndarray, recorded: list[np.ndarray],
-    inexactness: float, what: str, comm: MPI.Comm,
-) -> None:  # fmt: skip
+    along: Callable[[float], np.ndarray],
+    value: np.ndarray,
+    recorded: list[np.ndarray],
+    inexactness: float,
+    what: str,
+    comm: MPI.Comm,
+) -> None:
     """Raise `ModelError` if the `recorded` first (and second) derivatives of ``along(step)`` at 0 are wrong.
 
     A derivative passes at the first step whose central difference agrees with it. It fails only if differences at

@@ -82,7 +82,7 @@ class Recording(pyadjoint.Tape):
             with untaped(), pyadjoint.set_working_tape(self):
                 pyadjoint.continue_annotation()
                 self.results = _call(function, self.control, what)
-                self.outputs = [self._variable(result) for result in self.results]
+                self.outputs: list[Any] = [self._variable(result) for result in self.results]
         except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
             evaluate(function, m, what)  # an error that has nothing to do with taping is raised as it is
             raise ModelError(f"pyadjoint cannot tape {what}: {type(error).__name__}: {error}\n{REWRITES}") from error

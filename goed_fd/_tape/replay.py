@@ -82,9 +82,10 @@ class ReplayedTape:
             if output is not None and seed is not None:
                 is_number = isinstance(output.output, float)
                 output.adj_value = (
-                    self._V.comm.allreduce(seed.sum()) if is_number
+                    self._V.comm.allreduce(seed.sum())
+                    if is_number
                     else fill(fd.Cofunction(output.output.function_space().dual()), seed)
-                )  # fmt: skip
+                )
         self._tape.evaluate_adj(markings=True)
         return self._column(self._recording.source.adj_value)
 

@@ -34,9 +34,14 @@ class Taped:
 
     @untaped()
     def __init__(
-        self, function: Callable[[fd.Function], list], m: fd.Function, what: str, *,
-        second_order: bool = False, factored: bool = True,
-    ) -> None:  # fmt: skip
+        self,
+        function: Callable[[fd.Function], list],
+        m: fd.Function,
+        what: str,
+        *,
+        second_order: bool = False,
+        factored: bool = True,
+    ) -> None:
         collect_garbage(m.function_space().dim())
         with shared_factorisations() if factored else nullcontext():
             self._tape(Recording(function, m, what), second_order, factored)

@@ -104,7 +104,7 @@ class Walk:
 
     def assemble(self, variable: Any, form: Any, scene: Scene) -> None:
         """Add ``variable = assemble(form)``."""
-        if isinstance(form, ufl.Interpolate) and isinstance(form.argument_slots()[0], ufl.Coargument):
+        if isinstance(form, fd.Interpolate) and isinstance(form.argument_slots()[0], ufl.Coargument):
             if form.options.subset is not None or form.options.access is not None:
                 raise Unfactorable
             self.interpolate(variable, form.ufl_operands[0], form.function_space(), scene)

@@ -1,0 +1,93 @@
+"""The documentation's samples and the demos run, and the installed package runs the README's example."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import goed_fd as goed
+
+pytestmark = pytest.mark.serial
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def samples(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+
+
+def run(folder, *command, path=ROOT):
+    # os.environ is from before MPI started, so the child does not take itself for a part of this job.
+    environment = {**os.environ, "PYTHONPATH": str(path), "MPLBACKEND": "agg"}
+    result = subprocess.run(
+        list(map(str, command)), cwd=folder, env=environment, capture_output=True, text=True, timeout=900
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "UserWarning" not in result.stderr and "s left" not in result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
+def test_samples(page, tmp_path):
+    run(tmp_path, sys.executable, "-c", samples(page))
+
+
+def test_links_lead_somewhere_and_the_reference_is_whole():
+    for page in PAGES:
+        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in [*goed.__all__, *goed.plot.__all__] if name not in reference] == []
+
+
+@pytest.mark.parametrize("launcher", [[], ["mpiexec", "-n", "2"]], ids=["serial", "two ranks"])
+def test_the_tracer_demo(launcher, tmp_path):
+    output = run(tmp_path, *launcher, sys.executable, ROOT / "demos/tracer.py")
+    assert output.count("Gq-optimal design of 10 sensors") == 1
+    ((before, after),) = re.findall(r"(\S+) before, (\S+) after", output)
+    assert float(before) ** 2 == pytest.approx(2.18243e-4, rel=1e-3)  # from reference.json
+    assert float(after) ** 2 <= 1.03 * 1.02752e-7
+    assert plt.imread(tmp_path / "tracer.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "printed", "figures"),
+    [
+        ("deployment", [], "K11", 1),
+        ("contaminant", [], "predicts an exposure", 1),
+        ("cube", ["--cells", "5"], "design of 5 sensors", 1),
+        ("study_source", ["--quick"], "std_random_median", 7),
+        ("study_tracer", ["--quick"], "sampling_error_max", 6),
+        ("study_expansion", ["--quick"], "ratio_error", 0),
+    ],
+)
+def test_the_other_demos(name, flags, printed, figures, tmp_path):
+    output = run(tmp_path, "mpiexec", "-n", "2", sys.executable, ROOT / f"demos/{name}.py", *flags)
+    assert output.count(printed) == 1 and not re.search(r"\bnan\b", output)
+    assert len(list(tmp_path.rglob("*.png"))) == figures
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_the_installed_package_runs_the_readme(route, tmp_path):
+    source, site, pip = tmp_path / "source", tmp_path / "site", [sys.executable, "-m", "pip"]
+    shutil.copytree(ROOT / "goed_fd", source / "goed_fd", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    offline = ["--no-deps", "--no-build-isolation", "--no-index"]
+    if route == "wheel":
+        run(tmp_path, *pip, "wheel", *offline, source)
+        (package,) = tmp_path.glob(f"goed_fd-{goed.__version__}-*.whl")
+        assert "goed_fd/py.typed" in zipfile.ZipFile(package).namelist()
+    else:
+        for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "test"]):
+            run(source, "git", *command)
+        package = f"git+{source.as_uri()}"
+    run(tmp_path, *pip, "install", *offline, "--target", site, package)
+    output = run(tmp_path, sys.executable, "-c", samples(PAGES[0]) + "\nprint(goed.__file__)", path=site)
+    assert "design of 4 sensors" in output and str(site) in output
