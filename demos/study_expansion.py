@@ -12,7 +12,7 @@ from paper_problems import tracer
 from study_tools import WORLD, Study, share
 
 options = arguments(__doc__, output="results/expansion", quick=False)
-cells, sizes, points, truths, samples = (11, [3], 2, 3, 6) if options.quick else (29, [3, 5, 10], 20, 60, 32)
+cells, sizes, points, truths, samples = (11, [3], 2, 3, 6) if options.quick else (29, [3, 5, 10], 20, 300, 32)
 
 case = tracer(cells, comm=MPI.COMM_SELF, reuse_solvers=True)
 study = Study(case, options.output)

@@ -136,6 +136,46 @@ def reassigned_constant():
 
 
 @affine
+def constants_given_integers_lists_and_expressions():
+    V, *_ = square()
+    t, wind = Constant(5.0), Constant((0.0, 0.0))
+
+    def forward(m):
+        t.assign(0)
+        for step in range(2):
+            t.assign(t + 0.5)
+            wind.assign([step, -1])
+            yield poisson(V, t * m + inner(wind, grad(m)))
+
+    return V, forward
+
+
+@affine
+def gradient_in_a_continuous_space():
+    V, *_ = square()
+    spaces = fd.VectorFunctionSpace(V.mesh(), "CG", 1), FunctionSpace(V.mesh(), "RT", 1)
+    return V, lambda m: [Function(W).interpolate(-grad(poisson(V, m))) for W in spaces]
+
+
+@affine
+def point_sources_and_weighted_sums():
+    V, u, v = square()
+    wells = FunctionSpace(fd.VertexOnlyMesh(V.mesh(), [(0.3, 0.4), (0.8, 0.6)]), "DG", 0)
+    weights, R = assemble(v * ds), FunctionSpace(V.mesh(), "R", 0)
+
+    def forward(m):
+        rates = assemble(Function(wells).interpolate(m) * TestFunction(wells) * dx)
+        level, solution = Function(R).assign(assemble(fd.action(weights, m))), Function(V)
+        bc = DirichletBC(V, m, 2)
+        bc.homogenize()
+        a, sources = inner(grad(u), grad(v)) * dx, fd.Cofunction(V.dual()).interpolate(rates)
+        solve(a == sources, solution, [DirichletBC(V, level, 1), bc])
+        return solution
+
+    return V, forward
+
+
+@affine
 def data_loaded_at_each_step():
     V, *_ = square()
     weight = Function(V)
@@ -410,6 +450,12 @@ def interpolated_flux():
     V, *_ = square()
     W = fd.VectorFunctionSpace(V.mesh(), "DG", 0)
     return V, lambda m: Function(W).interpolate(fd.exp(m) * grad(poisson(V, m)))
+
+
+@nonlinear
+def another_mesh():
+    V, W = square()[0], square(3)[0]
+    return V, lambda m: poisson(W, Function(W).interpolate(fd.exp(m)))
 
 
 @nonlinear

@@ -114,10 +114,16 @@ def assembled_matrix(m):
     return u
 
 
+def loose(m, rtol, V=None):
+    parameters = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": rtol}
+    return poisson(V or m.function_space(), m, solver_parameters=parameters)
+
+
 DIVERGES = {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1}
 FORWARD = {
     "squared": (lambda m: poisson(m.function_space(), m**2), "not affine.*at="),
     "slightly curved": (lambda m: poisson(m.function_space(), m + 1e-5 * m**2), "not affine"),
+    "curved and loosely solved": (lambda m: loose(fd.exp(m), 1e-2, m.function_space()), "not affine"),
     "kinked": (lambda m: poisson(m.function_space(), abs(m)), "not affine"),
     "leaky": (lambda m: poisson(m.function_space(), leaky(m)), r"50%.*\.dat\.data"),
     "a little leaky": (lambda m: poisson(m.function_space(), leaky(m, 0.05)), r"\.dat\.data"),
@@ -158,12 +164,6 @@ def test_a_model_that_forgets_to_reset_its_state(V):
     state = Function(V)
     with pytest.raises(goed.ModelError, match="same m gave different results"):
         problem_of(V, lambda m: state.assign(state + m))
-
-
-def loose(m, rtol):
-    return poisson(
-        m.function_space(), m, solver_parameters={"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": rtol}
-    )
 
 
 SOUND = {

@@ -75,6 +75,21 @@ def assemble_matrix(form: Any, parameters: dict | None = None) -> Sparse:
     return Sparse.column(values(fd.assemble(ufl.replace(form, {trial: one}))), left.comm)
 
 
+def interpolation_matrix(linear: Any, V: Any) -> Sparse:
+    """The matrix that interpolates an expression in a trial function into `V`.
+
+    At a node that cells share, interpolation keeps one cell's value, but Firedrake's matrix mixes the rows of them
+    all, which is wrong for a gradient. So interpolate cell by cell, and pick the cells that interpolation would.
+    """
+    if len(V) > 1 or V.finat_element.is_dg() or ufl.domain.extract_unique_domain(linear) != V.mesh():
+        return assemble_matrix(fd.interpolate(linear, V))
+    broken = V.broken_space()
+    numbers = as_function(broken, np.arange(*broken.dof_dset.layout_vec.owner_range, dtype=float))
+    kept = np.rint(values(fd.assemble(fd.interpolate(numbers, V))))
+    pick = Sparse.from_entries((rows(V), rows(broken)), np.arange(rows(V)), kept, np.ones(rows(V)), V.comm)
+    return pick.times(assemble_matrix(fd.interpolate(linear, broken)))
+
+
 def is_zero(form: Any) -> bool:
     """Whether UFL has simplified a form or an expression to nothing."""
     return isinstance(form, ufl.ZeroBaseForm | ufl.classes.Zero) or (isinstance(form, ufl.Form) and form.empty())

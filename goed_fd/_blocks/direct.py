@@ -3,7 +3,7 @@
 import hashlib
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +15,7 @@ from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
 
 from .._support.errors import SolveError
 from .._support.parallel import anywhere
+from .._support.patching import replaced
 from .._support.sharing import once
 from .sparse import dense
 from .sweeps import SweepSolver
@@ -83,14 +84,18 @@ _recent: list[deque] = []
 class SharedLU:
     """A PETSc preconditioner that is an exact solve by `factorise`."""
 
+    _solver: Factors | None = None
+
     def setUp(self, pc: PETSc.PC) -> None:
         matrix, V = pc.getOperators()[1], dmhooks.get_function_space(pc.getDM())
-        self._solver = None
+        previous, self._solver = self._solver, None
         try:
             self._solver = factorise(V, matrix, bool(matrix.getNullSpace().handle))
         except SolveError:
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
         for kept in _recent:
+            if kept and kept[-1] is previous:  # an earlier Newton step's, which nobody will want
+                kept.pop()
             kept.append(self._solver)
 
     def apply(self, pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec, transposed: bool = False) -> None:
@@ -106,15 +111,10 @@ def shared_factorisations() -> Iterator[None]:
 
     A taped solve that names no preconditioner then factorises once, for itself and for all its derivatives.
     """
-    defaults = {
-        kind: kind.DEFAULT_KSP_PARAMETERS for kind in (fd.NonlinearVariationalSolver, fd.LinearVariationalSolver)
-    }
-    _recent.append(deque(maxlen=8))
-    try:
-        for kind, given in defaults.items():
-            kind.DEFAULT_KSP_PARAMETERS = {**given, "pc_type": "python", "pc_python_type": f"{__name__}.SharedLU"}
+    ours = {"pc_type": "python", "pc_python_type": f"{__name__}.SharedLU"}
+    _recent.append(deque(maxlen=4))
+    with ExitStack() as stack:
+        stack.callback(_recent.pop)
+        for kind in (fd.NonlinearVariationalSolver, fd.LinearVariationalSolver):
+            stack.enter_context(replaced(kind, "DEFAULT_KSP_PARAMETERS", {**kind.DEFAULT_KSP_PARAMETERS, **ours}))
         yield
-    finally:
-        _recent.pop()
-        for kind, given in defaults.items():
-            kind.DEFAULT_KSP_PARAMETERS = given

@@ -90,23 +90,23 @@ class Linearisation:
         def along(step: float) -> np.ndarray:
             return observe(self._observer, prior._function(origin + step * direction))
 
-        def is_straight(step: float) -> bool:
-            # Forms that are linear in m leave only solver noise, or a path off the tape, to be excused.
-            allowed = tolerance(self._inexactness) if self.affine else max(1e-7, 300 * self._inexactness)
-            noise = max(1e-11, 100 * self._inexactness) * np.linalg.norm(self.value)
+        def bend(step: float) -> float:
             try:
-                error = np.linalg.norm(along(step) - self.value - step * slope)
+                return float(np.linalg.norm(along(step) - self.value - step * slope))
             except SolveError:
-                return False
-            return bool(error <= allowed * abs(step) * np.linalg.norm(slope) + (noise if proven else 0.0))
+                return np.inf
 
-        proven = False
-        if self.affine and is_straight(1.0):
+        change, size = float(np.linalg.norm(slope)), float(np.linalg.norm(self.value))
+        if self.affine and bend(1.0) <= tolerance(self._inexactness) * change:
             return
         check_derivatives(along, self.value, [slope], self._inexactness, _WHAT, prior._space.comm)
-        proven = True
-        self.affine = (self.affine or must_be_affine) and is_straight(3.0) and is_straight(-3.0)
-        if must_be_affine and not self.affine:
+        # Where the forms show a nonlinearity, no loose solver excuses it.
+        inexactness = 0.0 if self.affine is False else self._inexactness
+        allowed = (tolerance(inexactness) if self.affine or inexactness else 1e-7) * 3 * change
+        allowed += max(1e-11, min(100 * inexactness, 1e-3)) * size
+        straight = (must_be_affine or self.affine) and max(bend(3.0), bend(-3.0)) <= allowed
+        self.affine = self.affine and straight
+        if must_be_affine and not straight:
             raise ModelError(
                 "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
                 "design is then locally optimal, and the posterior is the Laplace approximation."

@@ -149,7 +149,8 @@ class InverseProblem:
         """``"exact"`` costs 8 block solves a reading and dense algebra; ``"svd"``, hundreds of one-column solves."""
         readings = len(self._model.noise)
         fits = 8 * footprint(self._space, readings, readings) <= memory.allowance(self._team)
-        return "exact" if "exact" in self._bases or (fits and readings <= 1500) else "svd"
+        few = readings <= (1500 if self.prior._solver.direct else 500)  # only factors make a block solve cheap
+        return "exact" if "exact" in self._bases or (fits and few) else "svd"
 
     def _basis(self, method: str, rank: int | None) -> Basis:
         """The basis for all candidates, which every criterion of this problem shares."""

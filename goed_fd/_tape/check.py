@@ -64,7 +64,7 @@ def check_derivatives(
         mismatch, name = _size(best - recorded[order]), ("first", "second")[order]
         relative = mismatch / max(scale, _size(best), np.finfo(float).tiny)
         if mismatch <= 10 * spread:
-            if spread > 0.1 * scale and order == 0:
+            if 0 < scale < 10 * spread and order == 0:
                 warn(comm, f"The derivative of {what} could not be checked: it is too noisy for finite differences.")
         elif relative <= max(_ALARM, allowed):
             warn(

@@ -11,7 +11,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from .._blocks.assembly import assemble_matrix, is_real, is_zero, primal
+from .._blocks.assembly import assemble_matrix, interpolation_matrix, is_real, is_zero
 from .._blocks.sparse import Sparse, values
 from .._support.parallel import anywhere
 from .._support.sharing import once
@@ -43,6 +43,12 @@ def shared(form: ufl.Form, scene: Scene, extra: Any, build: Callable[[], T]) -> 
             return build()
 
     return once(comm, key, rebuild)
+
+
+def _partial(expression: Any, variable: Any, index: tuple) -> Any:
+    """The derivative of an expression with respect to one component of a variable."""
+    derivative = ufl.diff(expression, variable)
+    return derivative[(..., *index)] if index else derivative
 
 
 class Calculus:
@@ -115,7 +121,7 @@ class Calculus:
                 if is_real(trial.function_space()):
                     column = fd.assemble(fd.interpolate(ufl.replace(linear, {trial: fd.Constant(1.0)}), V))
                     return Sparse.column(values(column), self.comm)
-                return assemble_matrix(fd.interpolate(linear, V))
+                return interpolation_matrix(linear, V)
 
         return build() if terminals(linear) else self.remember(("interpolation", linear, V), build)
 
@@ -133,22 +139,21 @@ class Calculus:
         if not nodal or not all(operand._ufl_is_terminal_ for operand in gradients):
             raise Unfactorable
         scalars = V.sub(0).collapse() if V.value_shape else V
-        weight = self.placeholder("multiplier", primal(V))
-        scene = with_value(scene, weight, multiplier)
         atoms = [(field, lambda f: f) for field in active] + [(f, ufl.grad) for f in active if f in gradients]
         variables = {take(field): ufl.variable(take(field)) for field, take in atoms}
-        lagrangian = ufl.inner(ufl.replace(expression, variables), weight)
+        expression = ufl.replace(expression, variables)
         numbers = [
             (field, variables[take(field)], index, take(fd.TrialFunction(field.function_space()))[index])
             for field, take in atoms
             for index in np.ndindex(take(field).ufl_shape)
         ]
         for one, other in itertools.combinations_with_replacement(numbers, 2):
-            partial = expand_derivatives(ufl.diff(ufl.diff(lagrangian, one[1])[one[2]], other[1])[other[2]])
+            partial = expand_derivatives(_partial(_partial(expression, *one[1:3]), *other[1:3]))
             if is_zero(partial):
                 continue
             with restored(scene, partial, self.comm):
-                weights = values(fd.assemble(fd.interpolate(partial, scalars)))
+                weights = values(fd.assemble(fd.interpolate(partial, V))) * multiplier[:, 0]
+            weights = weights.reshape(-1, V.block_size).sum(axis=1)
             if anywhere(self.comm, weights.any()):
                 left, right = (self.interpolation(number[3], scalars, scene) for number in (one, other))
                 matrix = left.T.times(right.scaled(weights))

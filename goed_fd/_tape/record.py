@@ -13,11 +13,13 @@ import firedrake as fd
 import firedrake.adjoint  # noqa: F401  (makes NumPy's functions of assembled numbers tapeable)
 import numpy as np
 import pyadjoint
+import ufl
 from firedrake.adjoint_utils import blocks
 from pyadjoint.block_variable import BlockVariable
 
 from .._blocks.sparse import values
 from .._support.errors import ModelError, SolveError
+from .._support.patching import replaced
 from .scene import Scene, Snapshot, terminals
 
 REWRITES = """These cannot be taped, and have an equivalent that can:
@@ -28,7 +30,10 @@ REWRITES = """These cannot be taped, and have an equivalent that can:
   solve(a == u * v * dx, u)         copy the old state first: old.assign(u); solve(a == old * v * dx, u)
   u.sub(0) of a vector field        write u[0]
   u.at(point), PointEvaluator       integrate against a narrow bump, or interpolate to a VertexOnlyMesh
-  bc.apply(u), assign(subset=...)   pass bc to solve, or multiply by an indicator
+  bc.apply(u), assemble(L, bcs=bc)  pass bc to solve
+  u.assign(v, subset=...)           multiply by an indicator
+  b += assemble(L)                  write b = assemble(L + other_form)
+  Projector(f, u).project()         write u.project(f)
   u.copy()                          write u.copy(deepcopy=True)"""
 
 
@@ -55,9 +60,23 @@ def _call(function: Callable[[fd.Function], Any], m: fd.Function, what: str) -> 
         ) from error
 
 
+_assign = fd.Constant.assign
+
+
+def _assign_any_number(constant: fd.Constant, value: Any, **options: Any) -> fd.Constant:
+    """Under taping, Firedrake's own `Constant.assign` fails on an integer, a list or an expression."""
+    if not isinstance(value, pyadjoint.AdjFloat | fd.Constant):
+        value = np.array(float(value) if isinstance(value, ufl.classes.Expr) else value, dtype=float)
+    return _assign(constant, value, **options)
+
+
+def _boundary_values(block: blocks.GenericSolveBlock) -> list:
+    return [0 if isinstance(bc._function_arg, ufl.classes.Zero) else bc._original_arg for bc in block.bcs]
+
+
 def _expressions(block: Any) -> list:
     if isinstance(block, blocks.GenericSolveBlock):
-        boundary = [bc._original_arg for bc in block.bcs]
+        boundary = _boundary_values(block)
         return [block.lhs, block.rhs, getattr(block, "problem_J", None), block.forward_kwargs.get("Jp"), *boundary]
     return [getattr(block, "form", None), getattr(block, "expr", None)]
 
@@ -79,7 +98,7 @@ class Recording(pyadjoint.Tape):
         self.source.save_output()
         self.what, self.comm = what, m.comm
         try:
-            with untaped(), pyadjoint.set_working_tape(self):
+            with untaped(), pyadjoint.set_working_tape(self), replaced(fd.Constant, "assign", _assign_any_number):
                 pyadjoint.continue_annotation()
                 self.results = _call(function, self.control, what)
                 self.outputs: list[Any] = [self._variable(result) for result in self.results]
@@ -114,7 +133,7 @@ class Recording(pyadjoint.Tape):
                 snapshot.data = self._stored.setdefault(snapshot.digest, snapshot.data)
         self.scenes[block] = scene
         if isinstance(block, blocks.GenericSolveBlock):
-            self.boundary_values[block] = [bc._original_arg for bc in block.bcs]
+            self.boundary_values[block] = _boundary_values(block)
         return super().add_block(block)
 
     def _recover_overwritten_inputs(self) -> None:

@@ -65,7 +65,7 @@ class ReplayedTape:
                 constant.dat.data = data.reshape(current[constant].shape)
             with untaped(), pyadjoint.set_working_tape(self._tape):  # solver objects look at the working tape
                 yield
-        except (AttributeError, NotImplementedError) as error:
+        except (AttributeError, NotImplementedError, TypeError) as error:
             raise ModelError(f"pyadjoint cannot differentiate {self._recording.what}: {error!r}\n{REWRITES}") from error
         finally:
             for constant, data in current.items():

@@ -1,5 +1,7 @@
 """Turning a taped solve into a step of the factored tape."""
 
+import hashlib
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -37,7 +39,14 @@ def inexactness(tape_blocks: list) -> float:
     for block in tape_blocks:
         if isinstance(block, blocks.GenericSolveBlock):
             options = _options(block)
-            tolerances += [float(options.parameters.get("snes_rtol", 0.0)), 0.0 if options.direct else options.rtol]
+            is_object = isinstance(block, blocks.NonlinearVariationalSolveBlock)
+            linear = (
+                block._ad_solvers["forward_nlvs"]._problem.is_linear if is_object else len(block.lhs.arguments()) == 2
+            )
+            if options.parameters.get("snes_type", "ksponly" if linear else "newtonls") != "ksponly":
+                tolerances.append(float(options.parameters.get("snes_rtol", 1e-8)))
+            elif not options.direct:
+                tolerances.append(options.rtol)
     return max(tolerances)
 
 
@@ -55,8 +64,7 @@ def _boundary(walk: Walk, V: Any, bcs: list, given: list, scene: Scene) -> tuple
     """One for each free row and zero for each fixed one; and the boundary values that depend on the control."""
     free, lifted = np.ones(rows(V)), []
     for bc, value in reversed(list(zip(bcs, given, strict=True))):
-        where = ("rows", V, bc._indices, bc.sub_domain)
-        targets, sources = walk.calculus.remember(where, lambda: boundary_rows(V, bc))  # noqa: B023
+        targets, sources = walk.calculus.remember(("rows", V, id(bc)), partial(boundary_rows, V, bc))
         mine = free[targets] > 0  # where conditions overlap, the last one holds
         free[targets] = 0.0
         if walk.active(value, scene):
@@ -84,12 +92,12 @@ def add_solve(walk: Walk, block: blocks.GenericSolveBlock, boundary_values: list
     walk.affine &= not walk.active(jacobian, scene) and state not in jacobian.coefficients()
 
     free, lifted = _boundary(walk, V, block.bcs, boundary_values, scene)
-    boundary = tuple((bc._indices, bc.sub_domain) for bc in block.bcs)
+    boundary = tuple(walk.comm.allgather(hashlib.sha256(free.data).digest()))
 
     def inside(matrix: Operator) -> Operator:
         if isinstance(matrix, Diagonal):
             return Diagonal(matrix.weight * free[:, None])
-        return calculus.remember(("inside", matrix, boundary), lambda: matrix.scaled(free)) if boundary else matrix
+        return calculus.remember(("inside", matrix, boundary), lambda: matrix.scaled(free)) if block.bcs else matrix
 
     inputs = [(number, inside(matrix)) for number, matrix in inputs]
     for number, put in lifted:

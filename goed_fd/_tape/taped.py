@@ -27,7 +27,7 @@ class Taped:
     derivatives
         Its tangent, adjoint and, with `second_order`, Hessian actions.
     affine
-        Whether the recorded forms show it to be affine. If not, it may still be.
+        Whether its recorded forms are affine in `m`; ``None`` if they could not be read.
     inexactness
         The loosest relative tolerance of its solves.
     """
@@ -55,6 +55,7 @@ class Taped:
             )
         self.results, self.inexactness = recording.results, inexactness(recording.blocks)
         self.derivatives: Derivatives
+        self.affine: bool | None
         if factored:
             try:
                 self.derivatives, self.affine = factor(recording, second_order)
@@ -65,4 +66,4 @@ class Taped:
                     f"goed_fd cannot factor the {block} in {what}, so it uses pyadjoint's own actions, "
                     "which are about a hundred times slower.",
                 )
-        self.derivatives, self.affine = ReplayedTape(recording), False
+        self.derivatives, self.affine = ReplayedTape(recording), None

@@ -9,7 +9,7 @@ import ufl
 
 from .._blocks.assembly import is_real, is_zero
 from .._blocks.solvers import Solver
-from .._blocks.sparse import Diagonal, Operator, rows, values
+from .._blocks.sparse import Diagonal, Operator, Sparse, rows, values
 from .forms import Calculus, Pairs, Unfactorable
 from .graph import Step
 from .record import Recording
@@ -73,19 +73,39 @@ class Walk:
             expression = ufl.replace(expression, {inner: field})
         return expression, scene
 
+    def _number_of(self, form: Any, scene: Scene) -> int:
+        """The number of a Cofunction, or of a new step for a form that is no integral."""
+        if isinstance(form, fd.Cofunction):
+            return self.active(form, scene)[form]
+        if not isinstance(form, fd.Interpolate | ufl.Action):
+            raise Unfactorable
+        dual, other = form.argument_slots() if isinstance(form, fd.Interpolate) else form.ufl_operands
+        if not isinstance(dual, fd.Cofunction):
+            raise Unfactorable
+        V, source = dual.function_space().dual(), self.active(dual, scene).get(dual)
+        if source is not None and form.arguments() and not self.active(other, scene):  # point sources, say
+            (test,) = form.arguments()
+            linear = ufl.replace(other, {test: fd.TrialFunction(test.function_space())})
+            matrix = self.calculus.interpolation(linear, V, scene).T
+            return self.add(object(), [(source, matrix)], test.function_space().dim())
+        if source is not None or form.arguments():
+            raise Unfactorable
+        self.interpolate(field := object(), other, V, scene)  # fixed weights on a field
+        return self.add(object(), [(self.numbers[field], Sparse.column(scene[id(dual)].data, self.comm).T)], 1)
+
     def split(self, form: Any, scene: Scene) -> tuple[Any, Scene, Inputs]:
-        """Separate a sum into its integrals, if it has any, and the active Cofunctions that are added to them."""
+        """Separate a sum into its integrals, if it has any, and the other active terms."""
         is_sum = isinstance(form, ufl.FormSum)
         integrals, inputs = None, []
         for part, weight in zip(form.components(), form.weights(), strict=True) if is_sum else [(form, 1)]:
             if isinstance(part, ufl.Form):
                 part = part if weight == 1 else weight * part
                 integrals = part if integrals is None else integrals + part
-            elif self.active(weight, scene) or (self.active(part, scene) and not isinstance(part, fd.Cofunction)):
+            elif self.active(weight, scene):
                 raise Unfactorable
-            else:
+            elif self.active(part, scene):
                 with restored(scene, weight, self.comm):
-                    inputs += [(number, Diagonal(float(weight))) for number in self.active(part, scene).values()]
+                    inputs.append((self._number_of(part, scene), Diagonal(float(weight))))
         if integrals is None or is_zero(integrals):
             return None, scene, list(inputs)
         return *self._plain(integrals, scene, integrals.ufl_domains()[0]), list(inputs)
