@@ -181,3 +181,9 @@ def test_sensors_on_a_dirichlet_boundary_learn_nothing(method):
     weights = dense.M.sum(axis=0)
     for design in ([3], [3, 4, 40], range(69)):
         assert criterion(design) == pytest.approx(weights @ dense.covariance(design) @ weights, rel=1e-4)
+
+
+def test_svd_warns_when_rounding_hides_eigenvalues(small):
+    sensors = goed.Sensors(grid(3), [1e-10] + [0.01] * 8)
+    with pytest.warns(UserWarning, match='rounding hides.*method="exact"'):
+        goed.AOptimal(goed.InverseProblem(small.forward, small.prior, sensors), method="svd")

@@ -8,7 +8,7 @@ import numpy as np
 from .._blocks.eigen import leading_eigenpairs
 from .._blocks.space import FieldSpace, combine
 from .._support import memory
-from .._support.parallel import Team, on_root
+from .._support.parallel import Team, on_root, warn
 from .._support.progress import progress
 from .forward import Linearisation
 
@@ -55,16 +55,22 @@ class Basis(NamedTuple):
         size = min(count, len(rows), space.dim)
         memory.require(team, footprint(space, size, len(rows)), f"A basis of {size} fields", "Ask for a lower rank.")
 
-        def eigenvectors() -> np.ndarray:
+        def eigenpairs() -> tuple[np.ndarray, np.ndarray]:
             def misfit(weights: np.ndarray) -> np.ndarray:
                 next(actions, None)
                 return model.apply(model.adjoint(weights, rows), rows)
 
             expected = 2 * size if threshold == np.inf else 150 + int(8 * len(rows) ** 0.5)  # for the bar alone
             with closing(progress(range(expected), "Eigenpairs")) as actions:
-                return leading_eigenpairs(misfit, len(rows), space.comm, size, threshold)[1]
+                return leading_eigenpairs(misfit, len(rows), space.comm, size, threshold)
 
-        left = on_root(team.members, eigenvectors)  # a Krylov sequence cannot be shared among members
+        eigenvalues, left = on_root(team.members, eigenpairs)  # a Krylov sequence cannot be shared among members
+        if eigenvalues.max(initial=0.0) > 1e12 and len(eigenvalues) < min(len(rows), space.dim):
+            warn(
+                team.everyone,
+                f"Some sensors are so precise (the largest misfit eigenvalue is {eigenvalues[0]:.0e}) that rounding "
+                'hides the small eigenvalues from SLEPc. Use method="exact".',
+            )
         shape = (space.rows, left.shape[1])
         block = team.columns(lambda batch: model.adjoint(left[:, batch], rows), shape, space.width, "Adjoint solves")
         fields, _ = space.orthonormalise(block, team)
