@@ -115,7 +115,7 @@ def ranks() -> Rows:
 def searches() -> Rows:
     for name in ("source", "tracer"):
         for size, found in measure("searches", name=name).items():
-            results = [f"{search} {ratio:.3f} ({seconds:.1g} s)" for search, (ratio, seconds) in found.items()]
+            results = [f"{search} {ratio:.3f} ({seconds:.2f} s)" for search, (ratio, seconds) in found.items()]
             yield f"G_q over the best known: {name}, {size} sensors", ", ".join(results)
 
 

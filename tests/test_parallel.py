@@ -15,7 +15,7 @@ def everything(comm, ensemble=None):
     case = tracer(9, 5, comm)
     problem, at = case.problem(ensemble=ensemble), case.prior.sample(3, seed=0)
     criteria = [goed.GqOptimal(problem, case.goal, at), goed.AOptimal(problem, method="svd")]
-    designs = [goed.place_sensors(c, 6, search) for c in criteria for search in ("greedy", "relaxed")]
+    designs = [goed.place_sensors(c, 6, search) for c in criteria for search in ("greedy", "exchange")]
     designs.append(goed.place_sensors(criteria[0], 6, seed=3))
     posterior = problem.posterior(designs[0], problem.simulate(case.truth, designs[0], seed=0))
     numbers = [

@@ -11,6 +11,7 @@ from .._support.errors import SolveError
 
 PREFIX = "goed_"
 _ZERO = 1e-14  # relative to the largest eigenvalue
+_PRECISE, _ROUGH = 1e-9, 1e-3  # the residuals of the pairs that are counted, and of those that a threshold lets in
 
 
 class _Shell:
@@ -45,9 +46,9 @@ class _Shell:
         order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > self.floor)]
         self.values, self.vectors = values[order], vectors[:, order]
 
-    def more_pairs(self, count: int, threshold: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def more_pairs(self, count: int, tolerance: float, threshold: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The next `count` eigenpairs, or those above `threshold`."""
-        size, tolerance = len(self.vectors), 1e-9 if threshold is None else 1e-3
+        size = len(self.vectors)
         # SLEPc's test is relative to each eigenvalue, and a zero would never pass it without this shift.
         self.shift = self.floor / tolerance
         matrix = PETSc.Mat().createPython((size, size), self, comm=self.comm)
@@ -63,7 +64,7 @@ class _Shell:
             if threshold is None:
                 eps.setDimensions(count)
             else:
-                eps.setDimensions(ncv=min(size, 128 + int(6 * size**0.5)))  # restarts cost more than a long basis
+                eps.setDimensions(ncv=min(size, 128 + int(3.5 * size**0.5)))  # restarts cost more than a long basis
                 eps.setThreshold(threshold + self.shift, False)
             start = np.random.default_rng(len(self.values)).standard_normal(size)
             vector.array_w[:] = start[slice(*vector.owner_range)]
@@ -97,11 +98,11 @@ def leading_eigenpairs(
         return np.zeros(0), np.zeros((0, 0))
     shell, count = _Shell(operator, size, comm), min(count, size)
     if shell.floor and count < size and threshold < np.inf:
-        shell.keep(*shell.more_pairs(count, threshold))
+        shell.keep(*shell.more_pairs(count, _ROUGH, threshold))
     # A Krylov space sees a repeated eigenvalue once, so look beside the pairs in hand until nothing is left there.
     while shell.floor and (found := len(shell.values)) < size:
         cut = min(threshold, shell.values[count - 1]) if found >= count else 0.0
-        values, vectors = shell.more_pairs(max(count - found, 1))
+        values, vectors = shell.more_pairs(max(count - found, 1), _ROUGH if cut == threshold else _PRECISE)
         if not (values > cut * (1 + 1e-9) + 2 * shell.floor).any():
             break
         shell.keep(values, vectors)

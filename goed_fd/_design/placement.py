@@ -41,7 +41,7 @@ def place_sensors(
     budget
         The most that the design may cost, fixed sensors included. The `Sensors` must have a cost.
     seed
-        The same seed gives the same design, on any number of ranks.
+        The same seed gives the same design, and for every search but ``"relaxed"`` on any number of ranks.
     target_std
         Choose the fewest sensors, and at most `k`, that bring the square root of the criterion down to this.
     """

@@ -60,7 +60,7 @@ class Basis(NamedTuple):
                 next(actions, None)
                 return model.apply(model.adjoint(weights, rows), rows)
 
-            expected = 2 * size if threshold == np.inf else 150 + int(8 * len(rows) ** 0.5)  # for the bar alone
+            expected = 2 * size if threshold == np.inf else 150 + int(5 * len(rows) ** 0.5)  # for the bar alone
             with closing(progress(range(expected), "Eigenpairs")) as actions:
                 return leading_eigenpairs(misfit, len(rows), space.comm, size, threshold)
 
