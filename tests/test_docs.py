@@ -73,6 +73,12 @@ def test_the_other_demos(name, flags, printed, figures, tmp_path):
     assert len(list(tmp_path.rglob("*.png"))) == figures
 
 
+def test_an_ensemble_of_partitioned_meshes():
+    """Two members of two ranks each need more ranks than the rest of the suite has."""
+    test = "tests/test_parallel.py::test_the_serial_result[members of two ranks]"
+    assert "1 passed" in run(ROOT, "mpiexec", "-n", "4", sys.executable, "-m", "pytest", "-p", "no:cacheprovider", test)
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_installed_package_runs_the_readme(route, tmp_path):
     source, site, pip = tmp_path / "source", tmp_path / "site", [sys.executable, "-m", "pip"]

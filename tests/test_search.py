@@ -137,6 +137,16 @@ def test_a_tight_packing_is_found_and_an_impossible_one_refused(name):
         SEARCHES[name](objective, Constraints(points, 45, min_distance=2.1), 0)
 
 
+def test_auto_leaves_a_packing_that_no_local_move_can_change():
+    """Only the black and the white squares fit. Greedy starts on a black one, but the white ones are better."""
+    points = np.array(list(itertools.product(range(8), repeat=2)), dtype=float)
+    white = points.sum(axis=1) % 2 == 1
+    objective = Information(np.diag(np.r_[5.0, 1.0 + white[1:]])[:, None])
+    limits = Constraints(points, 32, min_distance=1.1)
+    assert not white[local.exchange(objective, limits)].any()
+    assert white[SEARCHES["auto"](objective, limits, 0)].all()
+
+
 def test_exhaustive_refuses_with_the_count():
     with pytest.raises(ValueError, match="17,310,309,456,440 subsets"):
         SEARCHES["exhaustive"](Information(np.ones((100, 1, 2))), Constraints(np.zeros((100, 1)), 10), 0)

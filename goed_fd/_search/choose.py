@@ -45,13 +45,13 @@ def fewest(
             break
     best, lowest = None, np.inf
     for size in reversed(values):
-        designs = [search(objective, limits_for(size), seed), greedy(objective, limits_for(size))]
-        design = best_of(objective, designs)
+        limits = limits_for(size)
+        design = best_of(objective, [search(objective, limits, seed), greedy(objective, limits)])
         lowest = min(lowest, value := objective.value(design))
         if value <= std**2:
             best = design
-        elif best is not None or limits_for(size).budget == np.inf:  # a budget can favour a few dear sensors
-            break
+        elif best is not None or not (limits.min_distance or limits.budget < np.inf):
+            break  # but a budget or a spacing can make fewer sensors the better design
     if best is None:
         raise Infeasible(
             f"Found no design that reaches target_std={std:g}; the best leaves {lowest**0.5:g}. {obstacle}"

@@ -100,6 +100,13 @@ class Constraints:
             result.append(int(np.where(allowed, order, np.inf).argmin()))
         return result if self.size in (None, len(result)) else None
 
+    def packing(self, weights: np.ndarray, gap: float = 0.0) -> list[int] | None:
+        """The design of the lowest total weight that meets all but the budget, or ``None`` if there is none."""
+        assert self.size is not None  # without a size, no design gets stuck
+        free = np.flatnonzero(self.permitted & ~self.blocked(self.fixed).any(axis=0))
+        chosen = cheapest_packing(self.points[free], self._reach, weights[free], self.size - len(self.fixed), gap)
+        return None if chosen is None else self.fixed + free[chosen].tolist()
+
     @cached_property
     def witness(self) -> list[int]:
         """Some design that meets every constraint. Raises `Infeasible` only if there is none."""
@@ -108,18 +115,15 @@ class Constraints:
         for order in (self.cost + sweeps[0] / count * 1e-9, *sweeps, *(-sweep for sweep in sweeps)):
             if (found := self.complete(self.fixed, order)) is not None:
                 return found
-        assert self.size is not None  # any design within the budget is complete
-        free = np.flatnonzero(self.permitted & ~self.blocked(self.fixed).any(axis=0))
-        chosen = cheapest_packing(self.points[free], self._reach, self.cost[free], self.size - len(self.fixed))
+        found = self.packing(self.cost)
         others = " beside the fixed sensors" * bool(self.fixed) + " off the forbidden sites" * (
             not self.permitted.all()
         )
-        if chosen is None:
+        if found is None:
             raise Infeasible(
                 f"No {self.size} sensors can be min_distance={self.min_distance:g} apart{others}. "
                 "Lower min_distance or k, or add candidates."
             )
-        found = self.fixed + free[chosen].tolist()
         if self.left(found) < 0:
             spacing = f" that are min_distance={self.min_distance:g} apart" * (self.min_distance > 0)
             raise Infeasible(

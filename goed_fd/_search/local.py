@@ -12,6 +12,7 @@ from .objective import Indices, Objective, first_best
 Merit = Callable[[Indices, np.ndarray], np.ndarray]
 """From a design and the candidates that may join it, a score for each: lower is better, infinite if not allowed."""
 
+_RESTARTS = 8  # at most, from the integer programme
 _STAGES = 25  # of the progress bar
 _SECONDS = 1.1  # of `Objective.seconds`, for one iterated search
 
@@ -129,12 +130,18 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     random = np.random.default_rng(seed)
     best, best_value, _ = descend(objective, limits, greedy(objective, limits))
     current, current_value = best, best_value
-    passes_left = 0.0
+    passes_left, stuck, restarts = 0.0, 0, _RESTARTS if limits.min_distance and objective.count <= 1000 else 0
     for _ in progress(range(_STAGES), "Searching"):
         passes_left += max(_SECONDS / objective.seconds(len(best)), 150) / _STAGES
         while passes_left > 0 and len(current) > len(limits.fixed):
             passes_left -= 2
-            if (trial := _shake(objective, limits, current, random)) is None:
+            trial = _shake(objective, limits, current, random)
+            stuck = stuck + 2 if trial is None or set(trial) == set(current) else max(stuck - 1, 0)
+            if stuck > 30 and restarts:  # a tight packing cannot be rearranged a few sensors at a time
+                weights = random.random(objective.count) + limits.cost / (limits.cost.max() or 1.0)
+                weights[current] += 1.0
+                trial, current_value, stuck, restarts = limits.packing(weights, gap=0.5), np.inf, 0, restarts - 1
+            if trial is None or limits.left(trial) < 0:
                 continue
             trial, value, passes = descend(objective, limits, trial)
             passes_left -= 1.5 * passes

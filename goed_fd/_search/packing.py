@@ -8,8 +8,13 @@ from scipy.spatial import KDTree
 _NODES = 20_000  # a limit that, unlike a time, gives every rank the same answer
 
 
-def cheapest_packing(points: np.ndarray, distance: float, cost: np.ndarray, size: int) -> np.ndarray | None:
-    """The indices of the cheapest `size` points with no two nearer than `distance`, or ``None`` if there are none."""
+def cheapest_packing(
+    points: np.ndarray, distance: float, cost: np.ndarray, size: int, gap: float = 0.0
+) -> np.ndarray | None:
+    """The indices of the cheapest `size` points with no two nearer than `distance`, or ``None`` if there are none.
+
+    With a `gap`, the points may cost that much more, relatively, than the cheapest.
+    """
     if size > len(points):
         return None
     if distance == 0:
@@ -34,16 +39,21 @@ def cheapest_packing(points: np.ndarray, distance: float, cost: np.ndarray, size
     # Start from a sample of the conflicts, and add those that a solution turns out to have.
     random = np.random.default_rng(0)
     pairs = random.permutation(conflicts(random.permutation(len(points))[:1000]))[:3000]
-    cliques: dict[tuple, None] = {(0,): None}
+    cliques: list[tuple] = [(0,)]
+    belongs: list[set] = [set() for _ in points]
     while True:
-        cliques.update(dict.fromkeys(clique(*pair) for pair in pairs))
+        for first, second in pairs:
+            if belongs[first].isdisjoint(belongs[second]):
+                cliques.append(clique(first, second))
+                for member in cliques[-1]:
+                    belongs[member].add(len(cliques))
         starts = np.cumsum([0, *map(len, cliques)])
-        members = csr_array((np.ones(starts[-1]), np.concatenate(list(cliques)), starts), (len(cliques), len(points)))
+        members = csr_array((np.ones(starts[-1]), np.concatenate(cliques), starts), (len(cliques), len(points)))
         result = milp(
             cost / (cost.max() or 1.0),
             integrality=1,
             bounds=(0, 1),
-            options={"node_limit": _NODES, "mip_rel_gap": 0},
+            options={"node_limit": _NODES, "mip_rel_gap": gap},
             constraints=[LinearConstraint(members, ub=1), LinearConstraint(np.ones(len(points)), size, size)],
         )
         if result.status == 2:
