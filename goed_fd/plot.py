@@ -1,6 +1,7 @@
 """Figures. Each function draws on the matplotlib axes it is given, or on new ones, and returns them.
 
 Under ``mpiexec`` call them on every rank of the mesh: each draws the whole figure, and `save` writes it once.
+(`firedrake.pyplot` refuses a distributed mesh.)
 """
 
 import io

@@ -1,5 +1,7 @@
 """Several ranks give the serial result, on any communicator and in any ensemble."""
 
+from contextlib import nullcontext
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -57,6 +59,20 @@ def test_ties_and_cell_borders_are_settled_as_in_serial():
     alone, together = results(MPI.COMM_SELF), results(WORLD)
     assert alone[0] == together[0]
     assert alone[1] == pytest.approx(together[1], abs=1e-9)
+
+
+def test_what_differs_between_ranks_is_refused():
+    ensemble = fd.Ensemble(WORLD, 1)
+    case = tracer(3, 2, ensemble.comm)
+    problem = case.problem(ensemble=ensemble)
+    for call in (
+        lambda mine: problem.simulate(mine),
+        lambda mine: problem.posterior([0], [mine]),
+        lambda mine: goed.GlOptimal(problem, case.goal, at=mine),
+        lambda mine: goed.InverseProblem(case.forward, case.prior, goed.Sensors(grid(2), mine), ensemble=ensemble),
+    ):
+        with pytest.raises(ValueError, match="differs between ranks") if WORLD.size > 1 else nullcontext():
+            call(2.0 + WORLD.rank)
 
 
 def test_members_share_the_work_and_each_others_errors():

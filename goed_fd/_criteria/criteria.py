@@ -9,7 +9,6 @@ import ufl
 
 from .._blocks.traces import Estimate
 from .._design.design import DesignLike
-from .._model.field import as_field
 from .._model.goal import Goal
 from .._model.problem import InverseProblem
 from .._search.objective import Objective
@@ -21,6 +20,12 @@ from .randomized import Randomized
 
 _METHODS = ("auto", "exact", "svd", "spectral", "randomized")
 Maker = Callable[[InverseProblem, Settings], Quantity]
+
+
+def _checked(problem: InverseProblem) -> InverseProblem:
+    if not isinstance(problem, InverseProblem):
+        raise TypeError(f"A criterion's first argument must be an InverseProblem, not a {type(problem).__name__}.")
+    return problem
 
 
 class Criterion:
@@ -52,8 +57,7 @@ class Criterion:
         probes: int | None,
         seed: int | None,
     ) -> None:
-        if not isinstance(problem, InverseProblem):
-            raise TypeError(f"A criterion's first argument must be an InverseProblem, not a {type(problem).__name__}.")
+        problem = _checked(problem)
         if method not in _METHODS:
             raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}.")
         if rank is not None and method in ("exact", "randomized"):
@@ -153,11 +157,15 @@ class _GoalOriented(Criterion):
         if not points:
             raise ValueError("at is an empty list. Give at least one expansion point, or leave it out.")
 
-        def expand(point: Any, problem: InverseProblem, settings: Settings) -> Quantity:
-            field = as_field(problem._space.V, problem.prior.mean if point is None else point, "at")
-            return ExpandedGoal(problem, settings, goal, field, self._second_order)
+        with untaped():
+            fields = [
+                _checked(problem)._field(problem.prior.mean if point is None else point, "at") for point in points
+            ]
 
-        super().__init__(problem, [partial(expand, point) for point in points], method, rank, probes, seed)
+        def expand(point: Any, problem: InverseProblem, settings: Settings) -> Quantity:
+            return ExpandedGoal(problem, settings, goal, point, self._second_order)
+
+        super().__init__(problem, [partial(expand, point) for point in fields], method, rank, probes, seed)
 
 
 class GlOptimal(_GoalOriented):

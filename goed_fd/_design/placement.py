@@ -32,7 +32,7 @@ def place_sensors(
     k
         How many sensors, the fixed ones included. Leave it out to spend a `budget` or to reach a `target_std`.
     search
-        ``"auto"`` is a seeded search that is never worse than ``"greedy"`` or ``"exchange"``. ``"relaxed"`` optimises
+        ``"auto"`` is a seeded search that is never worse than ``"greedy"``. ``"relaxed"`` optimises
         continuous weights, and ``"exhaustive"`` tries every design, if there are few enough.
     fixed, forbidden
         Indices of candidates that must, or must not, be in the design.

@@ -53,7 +53,9 @@ class Basis(NamedTuple):
         latter, whose vectors have the length of the data and need no mass matrix.
         """
         size = min(count, len(rows), space.dim)
-        memory.require(team, footprint(space, size, len(rows)), f"A basis of {size} fields", "Ask for a lower rank.")
+
+        def require(rank: int) -> None:
+            memory.require(team, footprint(space, rank, len(rows)), f"A basis of rank {rank}", "Ask for a lower rank=.")
 
         def eigenpairs() -> tuple[np.ndarray, np.ndarray]:
             def misfit(weights: np.ndarray) -> np.ndarray:
@@ -64,7 +66,10 @@ class Basis(NamedTuple):
             with closing(progress(range(expected), "Eigenpairs")) as actions:
                 return leading_eigenpairs(misfit, len(rows), space.comm, size, threshold)
 
+        require(size)
         eigenvalues, left = on_root(team.members, eigenpairs)  # a Krylov sequence cannot be shared among members
+        if len(eigenvalues) > size:
+            require(len(eigenvalues))
         if eigenvalues.max(initial=0.0) > 1e12 and len(eigenvalues) < min(len(rows), space.dim):
             warn(
                 team.everyone,

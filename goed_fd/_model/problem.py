@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from .._blocks.sparse import values
 from .._design.design import Design, DesignLike
 from .._posterior.posterior import Posterior
 from .._support import memory
@@ -77,12 +78,13 @@ class InverseProblem:
             raise TypeError("Call InverseProblem(forward, prior, sensors) with a BiLaplacianPrior and Sensors.")
         self.forward, self.prior, self.sensors, self._check = forward, prior, sensors, bool(check)
         self._space, self._team = prior._space, _team(prior, ensemble)
-        if len(set(self._team.everyone.allgather((sensors._fingerprint, sensors.noise_std.tobytes())))) > 1:
-            raise ValueError("The ranks have different Sensors. Give each the whole list, and seed any random points.")
+        for numbers in (sensors.points, np.log(sensors.noise_std)):
+            self._team.require_same(self._team.everyone, numbers, "The list of candidates")
+        self._field(prior.mean, "The prior mean")
         self._counts: Counter = Counter()  # the columns of forward, adjoint and Hessian actions so far
         self._bases: dict[str, tuple[int | None, Basis]] = {}
         self._observer = Observer(forward, sensors, self._space.V.mesh())
-        self._model = self._linearise(as_field(self._space.V, prior.mean if at is None else at, "at"))
+        self._model = self._linearise(self._field(prior.mean if at is None else at, "at"))
         if check:
             self._model.check(must_be_affine=at is None)
 
@@ -96,7 +98,7 @@ class InverseProblem:
         then by component. With one seed, a sensor gets the same noise in every design.
         """
         indices, seed = self._indices(design), self._team.seed(seed)
-        data = observe(self._observer, as_field(self._space.V, m, "m"))
+        data = observe(self._observer, self._field(m, "m"))
         if noise:
             data = data + self.sensors.noise_std[:, None] * np.random.default_rng(seed).standard_normal(data.shape)
         return data[indices, 0] if data.shape[1] == 1 else data[indices]
@@ -130,7 +132,13 @@ class InverseProblem:
         if anywhere(self._team.comm, not np.isfinite(table).all()):
             which = [self.sensors._describe(indices[row[0]]) for row in np.argwhere(~np.isfinite(table))[:1]]
             raise ValueError(f"The data of {''.join(which) or 'a sensor'} is not finite. Leave it out of the design.")
+        self._team.require_same(self._team.everyone, table, "data")
         return Posterior(self, self._model.rows(indices), table.ravel())
+
+    def _field(self, value: Any, name: str) -> fd.Function:
+        field = as_field(self._space.V, value, name)
+        self._team.require_same(self._team.members, values(field), name)
+        return field
 
     def _linearise(self, at: fd.Function) -> Linearisation:
         return Linearisation(self._observer, self.prior, self.sensors.noise_std, at, self._counts, self._factored)

@@ -70,7 +70,7 @@ class Sensors:
         Parameters
         ----------
         path
-            A text file of at most 50 MB, separated by commas, semicolons or tabs.
+            A text file of at most 50 MB, separated by commas, semicolons, tabs or vertical bars.
         noise_std
             Needed if the file has no such column, and used instead of it if it has.
         encoding

@@ -6,11 +6,13 @@ import io
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection
 from typing import Any
 
+from mpi4py import MPI
+
 from .._support.files import StrPath
+from .._support.parallel import warn
 
 MAX_BYTES = 50_000_000  # a million candidates, with names
 FORMULA_STARTS = ("=", "+", "-", "@")
@@ -129,7 +131,8 @@ def _columns(text: str, decimal: str | None, ignore: Collection[str]) -> dict[st
         raise ValueError("the header row has a column z but no column y. Name the coordinates x, y and z, in turn.")
     if not rows:
         raise ValueError("there are no candidates below the header row.")
-    if any(cell.lower().rstrip(":") in ("total", "totals", "sum", "grand total") for cell in rows[-1][1]):
+    last, place = rows[-1][1], places.get("name", 0)
+    if "".join(last[place : place + 1]).lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
         raise ValueError(f"row {rows[-1][0]} looks like a total, not a candidate. Remove it, or rename it.")
     width = max(place for place, heading in enumerate(headings) if heading) + 1
     for line, cells in rows:
@@ -152,7 +155,7 @@ def _columns(text: str, decimal: str | None, ignore: Collection[str]) -> dict[st
     if "name" in places:
         names = [unicodedata.normalize("NFC", row[places["name"]]) for _, row in rows]
         columns["name"] = [
-            name[1:] if name[0] == "'" and name[1:].startswith(FORMULA_STARTS) else name for name in names
+            name[1:] if name[0] == "'" and name[1:].lstrip().startswith(FORMULA_STARTS) else name for name in names
         ]
     return columns
 
@@ -171,9 +174,9 @@ def read_sheet(path: StrPath, encoding: str | None, decimal: str | None, ignore:
     except ValueError as error:
         raise ValueError(f"Cannot read sensors from {path}: {error}") from None
     if guessed and (doubtful := [name for name in columns.get("name", []) if not name.isascii()]):
-        warnings.warn(
+        warn(
+            MPI.COMM_WORLD,
             f"{path} is not Unicode, so it was read as Windows-1252. If {doubtful[0]!r} is misspelt, pass its code "
             'page, such as encoding="cp1250".',
-            stacklevel=3,
         )
     return columns

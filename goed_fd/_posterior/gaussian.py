@@ -60,7 +60,7 @@ class Gaussian:
 
     @untaped()
     def std(self) -> fd.Function:
-        """The standard deviation at every node: exact up to 20,000 unknowns, and within 5% beyond."""
+        """The standard deviation at every node: exact on small meshes, and within 5% on large ones."""
         prior = self._prior
         if prior._is_small:
             seen = np.square(prior._colour(self._directions)) @ (self._eigenvalues / (1 + self._eigenvalues))

@@ -27,7 +27,7 @@ class QuadraticCheck:
 
     @property
     def error(self) -> float:
-        """The deviation of what the quadratic model misses, over the goal's. It bounds the relative error of √G_q."""
+        """The deviation of what the quadratic model misses, over the goal's."""
         return self._missed(self.quadratic)
 
     @property

@@ -1,6 +1,7 @@
 """Greedy selection, single exchanges, and the iterated search built from them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._support.progress import progress
 from .constraints import Constraints
 from .objective import Indices, Objective, first_best
+from .packing import Undecided
 
 Merit = Callable[[Indices, np.ndarray], np.ndarray]
 """From a design and the candidates that may join it, a score for each: lower is better, infinite if not allowed."""
@@ -130,7 +132,8 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     random = np.random.default_rng(seed)
     best, best_value, _ = descend(objective, limits, greedy(objective, limits))
     current, current_value = best, best_value
-    passes_left, stuck, restarts = 0.0, 0, _RESTARTS if limits.min_distance and objective.count <= 1000 else 0
+    packed = limits.min_distance > 0 and limits.size is not None and objective.count <= 1000
+    passes_left, stuck, restarts = 0.0, 0, _RESTARTS * packed
     for _ in progress(range(_STAGES), "Searching"):
         passes_left += max(_SECONDS / objective.seconds(len(best)), 150) / _STAGES
         while passes_left > 0 and len(current) > len(limits.fixed):
@@ -140,7 +143,9 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
             if stuck > 30 and restarts:  # a tight packing cannot be rearranged a few sensors at a time
                 weights = random.random(objective.count) + limits.cost / (limits.cost.max() or 1.0)
                 weights[current] += 1.0
-                trial, current_value, stuck, restarts = limits.packing(weights, gap=0.5), np.inf, 0, restarts - 1
+                stuck, restarts = 0, restarts - 1
+                with suppress(Undecided):
+                    trial, current_value = limits.packing(weights, gap=0.5), np.inf
             if trial is None or limits.left(trial) < 0:
                 continue
             trial, value, passes = descend(objective, limits, trial)

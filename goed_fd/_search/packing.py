@@ -8,6 +8,10 @@ from scipy.spatial import KDTree
 _NODES = 20_000  # a limit that, unlike a time, gives every rank the same answer
 
 
+class Undecided(ValueError):
+    """The integer programme gave up."""
+
+
 def cheapest_packing(
     points: np.ndarray, distance: float, cost: np.ndarray, size: int, gap: float = 0.0
 ) -> np.ndarray | None:
@@ -59,7 +63,7 @@ def cheapest_packing(
         if result.status == 2:
             return None
         if result.x is None:
-            raise ValueError(
+            raise Undecided(
                 f"Found no way to keep {size} more sensors min_distance={distance:g} apart, and could not prove that "
                 "there is none. Lower min_distance or k a little."
             )

@@ -81,6 +81,16 @@ class Team:
         """Check a seed, or agree on a fresh one."""
         return self.on_root(lambda: secrets.randbits(63)) if seed is None else whole_number(seed, "seed", 0)
 
+    def require_same(self, comm: MPI.Comm, numbers: np.ndarray, name: str) -> None:
+        """Refuse numbers that should be copies on the ranks of `comm`, but are not."""
+        first = _receive(comm, numbers, 0)
+        same = first.shape == numbers.shape and np.allclose(numbers, first, 1e-6, 1e-6 * abs(first).max(initial=0.0))
+        if anywhere(self.everyone, not same):
+            raise ValueError(
+                f"{name} differs between ranks or ensemble members. Give each the same, and seed any random numbers, "
+                "as in prior.sample(1, seed=0)."
+            )
+
     def share(self, work: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[tuple[T, R]]:
         """Deal `items` to the members. Every member gets every item with its result, in order."""
         size, rank = self.members.size, self.members.rank

@@ -64,6 +64,6 @@ class Taped:
                 warn(
                     recording.comm,
                     f"goed_fd cannot factor the {block} in {what}, so it uses pyadjoint's own actions, "
-                    "which are about a hundred times slower.",
+                    "which are about a hundred times slower and solve tangent equations by LU.",
                 )
         self.derivatives, self.affine = ReplayedTape(recording), None
