@@ -157,15 +157,11 @@ class _GoalOriented(Criterion):
         if not points:
             raise ValueError("at is an empty list. Give at least one expansion point, or leave it out.")
 
+        expand = partial(ExpandedGoal, goal=goal, second_order=self._second_order)
+        mean = _checked(problem).prior.mean
         with untaped():
-            fields = [
-                _checked(problem)._field(problem.prior.mean if point is None else point, "at") for point in points
-            ]
-
-        def expand(point: Any, problem: InverseProblem, settings: Settings) -> Quantity:
-            return ExpandedGoal(problem, settings, goal, point, self._second_order)
-
-        super().__init__(problem, [partial(expand, point) for point in fields], method, rank, probes, seed)
+            makers = [partial(expand, at=problem._field(mean if point is None else point, "at")) for point in points]
+        super().__init__(problem, makers, method, rank, probes, seed)
 
 
 class GlOptimal(_GoalOriented):

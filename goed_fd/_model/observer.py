@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from .._support.errors import ModelError
 from .._support.parallel import total
+from .._support.patching import replaced
 from .._tape.record import untaped
 from .sensors import Sensors
 
@@ -29,16 +30,9 @@ def _point_cloud(mesh: Any, sensors: Sensors) -> tuple[Any, np.ndarray]:
     low, high = mesh.bounding_box_coords
     cell = comm.allreduce(np.min((high - low).reshape(len(low), points.shape[1]), initial=np.inf), op=MPI.MIN)
     hair = max(1e-11 * cell, 32 * np.spacing(comm.allreduce(np.abs([low, high]).max(initial=0.0), op=MPI.MAX)))
-    users_tolerance = mesh.tolerance
-    try:  # Firedrake's default accepts a point half a cell outside, and its argument changes the mesh
-        cloud = fd.VertexOnlyMesh(
-            mesh,
-            points + hair * _NUDGE[: points.shape[1]],
-            missing_points_behaviour="ignore",
-            tolerance=10.0 ** np.ceil(np.log10(max(1e-8, 10 * hair / cell))),
-        )
-    finally:
-        mesh.tolerance = users_tolerance
+    # Firedrake's default accepts a point half a cell outside.
+    with replaced(mesh, "tolerance", 10.0 ** np.ceil(np.log10(max(1e-8, 10 * hair / cell)))):
+        cloud = fd.VertexOnlyMesh(mesh, points + hair * _NUDGE[: points.shape[1]], missing_points_behaviour="ignore")
     given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
     given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
     owned = fd.assemble(fd.interpolate(given, fd.FunctionSpace(cloud, "DG", 0))).dat.data_ro.astype(int)

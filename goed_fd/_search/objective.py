@@ -16,9 +16,6 @@ class Objective:
     The reduced criteria score them all at once.
     """
 
-    rounding = 0.0
-    """The change that rounding alone can give a candidate that adds nothing."""
-
     def __init__(self, count: int, evaluate: Callable[[tuple], float], guide: Callable[[], "Objective"]) -> None:
         self.count, self._evaluate, self._guide = count, evaluate, guide
 
@@ -26,6 +23,11 @@ class Objective:
     def guide(self) -> "Objective":
         """A cheap stand-in for the searches that try many thousands of designs."""
         return self._guide()
+
+    @property
+    def rounding(self) -> float:
+        """The change that rounding alone can give a candidate that adds nothing."""
+        return 0.0
 
     def seconds(self, size: int) -> float:
         """Roughly how long scoring one more sensor takes. It comes from sizes, not a clock, so searches repeat."""

@@ -89,7 +89,8 @@ class Reduced(Objective):
         rank = self.flat.shape[1]
         rows = self.readings[list(design)].reshape(len(design) * self.readings.shape[1], rank)
         if compress and len(rows) > 2 * rank:
-            rows = np.linalg.qr(rows[np.argsort(-_outer(rows[:, None], rows[:, None]).ravel())], mode="reduced")[1]
+            longest_first = np.argsort(-_outer(rows[:, None], rows[:, None]).ravel())
+            rows = np.asarray(np.linalg.qr(rows[longest_first], mode="r"))
         orthonormal = np.linalg.qr(np.vstack([rows.T, np.eye(len(rows))]))[0]
         return orthonormal[:rank], orthonormal[rank:]
 
@@ -136,7 +137,10 @@ class Variance(Reduced):
         super().__init__(readings)
         self.gradients, self.hessians, self.rest = gradients, hessians, rest
         self._passes = 1 + len(hessians) + (gradients.shape[1] > 32)
-        self.rounding = 1e-30 * np.square(self.flat).sum(axis=1).max(initial=0.0) * (self.value([]) - rest)
+
+    @cached_property
+    def rounding(self) -> float:
+        return float(1e-30 * np.square(self.flat).sum(axis=1).max(initial=0.0) * (self.value([]) - self.rest))
 
     @cached_property
     def _products(self) -> list[np.ndarray]:
