@@ -70,6 +70,9 @@ def test_what_differs_between_ranks_is_refused():
         lambda mine: problem.posterior([0], [mine]),
         lambda mine: goed.GlOptimal(problem, case.goal, at=mine),
         lambda mine: goed.InverseProblem(case.forward, case.prior, goed.Sensors(grid(2), mine), ensemble=ensemble),
+        lambda mine: goed.InverseProblem(
+            case.forward, case.prior, goed.Sensors(grid(2) + 1e-7 * mine, 1), ensemble=ensemble
+        ),
     ):
         with pytest.raises(ValueError, match="differs between ranks") if WORLD.size > 1 else nullcontext():
             call(2.0 + WORLD.rank)

@@ -78,7 +78,8 @@ class InverseProblem:
             raise TypeError("Call InverseProblem(forward, prior, sensors) with a BiLaplacianPrior and Sensors.")
         self.forward, self.prior, self.sensors, self._check = forward, prior, sensors, bool(check)
         self._space, self._team = prior._space, _team(prior, ensemble)
-        for numbers in (sensors.points, np.log(sensors.noise_std)):
+        digest = np.array(list(bytes.fromhex(sensors._fingerprint)))  # a tolerance would be metres in map coordinates
+        for numbers in (digest, np.log(sensors.noise_std)):
             self._team.require_same(self._team.everyone, numbers, "The list of candidates")
         self._field(prior.mean, "The prior mean")
         self._counts: Counter = Counter()  # the columns of forward, adjoint and Hessian actions so far
