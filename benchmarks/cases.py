@@ -17,7 +17,7 @@ from firedrake.petsc import PETSc
 import contaminant
 import cube
 import goed_fd as goed
-from goed_fd._model.goal import Expansion
+from goed_fd._whitened.goal import Expansion
 from paper_problems import source, tracer
 
 WORLD = fd.COMM_WORLD

@@ -3,14 +3,14 @@
 import importlib
 from types import ModuleType
 
-from ._criteria.criteria import AOptimal, Criterion, DOptimal, GlOptimal, GqOptimal
+from ._api.criteria import AOptimal, Criterion, DOptimal, GlOptimal, GqOptimal
+from ._api.placement import place_sensors
+from ._api.problem import InverseProblem
 from ._design.design import Design
-from ._design.placement import place_sensors
-from ._model.prior import BiLaplacianPrior
-from ._model.problem import InverseProblem
-from ._model.sensors import Sensors
-from ._posterior.posterior import Posterior
-from ._posterior.quadratic import QuadraticCheck
+from ._inference.posterior import Posterior
+from ._priors.bilaplacian import BiLaplacianPrior
+from ._priors.quadratic import QuadraticCheck
+from ._sensors.sensors import Sensors
 from ._support.errors import ModelError, SolveError
 
 __version__ = "0.1.0"

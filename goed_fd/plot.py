@@ -19,7 +19,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
-from ._criteria.criteria import Criterion
+from ._api.criteria import Criterion
 from ._design.design import Design
 from ._support.files import StrPath, write_atomically
 from ._tape.record import untaped

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 import goed_fd as goed
 from dense import Dense, matrix, quadratic_goal, whole
-from goed_fd._blocks.eigen import leading_eigenpairs
+from goed_fd._linalg.eigen import leading_eigenpairs
 from models import AFFINE, points
 from paper_problems import grid, source, tracer
 

@@ -6,7 +6,7 @@ import pytest
 
 import goed_fd as goed
 from dense import Dense, function, whole
-from goed_fd._model.goal import Expansion
+from goed_fd._whitened.goal import Expansion
 from models import AFFINE, NONLINEAR, goal_of, points
 
 MODELS = AFFINE | NONLINEAR

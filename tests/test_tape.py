@@ -9,10 +9,10 @@ from firedrake.petsc import PETSc
 
 import goed_fd as goed
 from dense import Dense, function, whole
-from goed_fd._blocks import direct
-from goed_fd._blocks.sparse import values
-from goed_fd._model.goal import Expansion
+from goed_fd._linalg import direct
+from goed_fd._linalg.sparse import values
 from goed_fd._support.parallel import total
+from goed_fd._whitened.goal import Expansion
 from models import AFFINE, NONLINEAR, goal_of, points, poisson, square
 from paper_problems import tracer
 

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from .._blocks.traces import Estimate
-from .._model.basis import Basis
-from .._model.problem import InverseProblem
+from .._api.problem import InverseProblem
+from .._linalg.traces import Estimate
 from .._search.reduced import Information, Reduced, Variance
 from .._support.parallel import Team
+from .._whitened.basis import Basis
 from .quantities import Projection, Quantity, Settings, refuse_if_flat
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol
 import firedrake as fd
 import numpy as np
 
-from .._blocks.space import BlockMap
-from .._blocks.traces import Estimate, traces
-from .._model.goal import Expansion, Goal
-from .._model.problem import InverseProblem
+from .._api.problem import InverseProblem
+from .._linalg.space import BlockMap
+from .._linalg.traces import Estimate, traces
 from .._support.errors import ModelError
 from .._support.parallel import Team
+from .._whitened.goal import Expansion, Goal
 
 
 class Settings(NamedTuple):

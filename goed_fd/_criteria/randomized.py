@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from .._blocks.traces import Estimate, probe_images
-from .._model.problem import InverseProblem
+from .._api.problem import InverseProblem
+from .._linalg.traces import Estimate, probe_images
 from .._support import memory
 from .._support.errors import SolveError
 from .quantities import ExpandedGoal, Quantity, Settings

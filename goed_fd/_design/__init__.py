@@ -1,1 +1,1 @@
-"""From a criterion to a `Design`, and its files."""
+"""A chosen design: its printed form and its files."""

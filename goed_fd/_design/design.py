@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .._model.sheet import FORMULA_STARTS, MAX_BYTES
+from .._sensors.sheet import FORMULA_STARTS, MAX_BYTES
 from .._support.files import StrPath, write_atomically
 
 _FORMAT, _VERSION = "goed_fd design", 1

@@ -11,8 +11,8 @@ from firedrake.adjoint_utils import blocks
 from firedrake.assign import Assigner
 from pyadjoint.adjfloat import AdjFloat, AdjFloatExprBlock
 
-from .._blocks.assembly import is_real, primal, subspace_embedding
-from .._blocks.sparse import Diagonal, Operator, Sparse, rows
+from .._linalg.assembly import is_real, primal, subspace_embedding
+from .._linalg.sparse import Diagonal, Operator, Sparse, rows
 from .._support.progress import progress
 from .forms import Unfactorable
 from .graph import FactoredTape

@@ -11,8 +11,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from .._blocks.assembly import assemble_matrix, interpolation_matrix, is_real, is_zero
-from .._blocks.sparse import Sparse, values
+from .._linalg.assembly import assemble_matrix, interpolation_matrix, is_real, is_zero
+from .._linalg.sparse import Sparse, values
 from .._support.parallel import anywhere
 from .._support.sharing import once
 from .scene import Scene, restored, terminals, with_value

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._blocks.solvers import Solver
-from .._blocks.sparse import Operator
+from .._linalg.solvers import Solver
+from .._linalg.sparse import Operator
 
 Blocks = Sequence[np.ndarray | None]
 """A block for each output of a tape. ``None`` stands for zero."""

@@ -17,7 +17,7 @@ import ufl
 from firedrake.adjoint_utils import blocks
 from pyadjoint.block_variable import BlockVariable
 
-from .._blocks.sparse import values
+from .._linalg.sparse import values
 from .._support.errors import ModelError, SolveError
 from .._support.patching import replaced
 from .scene import Scene, Snapshot, terminals

@@ -10,7 +10,7 @@ import pyadjoint
 from firedrake.adjoint_utils import blocks
 from pyadjoint.block_variable import BlockVariable
 
-from .._blocks.sparse import as_function, fill, values
+from .._linalg.sparse import as_function, fill, values
 from .._support.errors import ModelError
 from .graph import Blocks
 from .record import REWRITES, Recording, untaped

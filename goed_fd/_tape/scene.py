@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from .._blocks.sparse import fill, values
+from .._linalg.sparse import fill, values
 
 
 def terminals(expression: Any) -> list:

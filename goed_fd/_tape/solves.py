@@ -10,9 +10,9 @@ import petsctools
 import ufl
 from firedrake.adjoint_utils import blocks
 
-from .._blocks.assembly import boundary_rows, embedding
-from .._blocks.solvers import Solver, SolverOptions
-from .._blocks.sparse import Diagonal, Operator, Sparse, rows, values
+from .._linalg.assembly import boundary_rows, embedding
+from .._linalg.solvers import Solver, SolverOptions
+from .._linalg.sparse import Diagonal, Operator, Sparse, rows, values
 from .forms import Unfactorable, shared
 from .scene import Scene, with_value
 from .walk import Walk

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 import firedrake as fd
 
-from .._blocks.direct import shared_factorisations
+from .._linalg.direct import shared_factorisations
 from .._support.errors import ModelError
 from .._support.memory import collect_garbage
 from .._support.parallel import warn

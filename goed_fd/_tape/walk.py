@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._blocks.assembly import is_real, is_zero
-from .._blocks.solvers import Solver
-from .._blocks.sparse import Diagonal, Operator, Sparse, rows, values
+from .._linalg.assembly import is_real, is_zero
+from .._linalg.solvers import Solver
+from .._linalg.sparse import Diagonal, Operator, Sparse, rows, values
 from .forms import Calculus, Pairs, Unfactorable
 from .graph import Step
 from .record import Recording

@@ -10,19 +10,19 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from .._blocks.sparse import values
 from .._design.design import Design, DesignLike
-from .._posterior.posterior import Posterior
+from .._inference.posterior import Posterior
+from .._linalg.sparse import values
+from .._priors.bilaplacian import BiLaplacianPrior
+from .._priors.field import as_field
+from .._sensors.observer import Observer
+from .._sensors.sensors import Sensors
 from .._support import memory
 from .._support.errors import candidate_indices, whole_number
 from .._support.parallel import Team, anywhere
 from .._tape.record import untaped
-from .basis import Basis, footprint
-from .field import as_field
-from .forward import Linearisation, observe
-from .observer import Observer
-from .prior import BiLaplacianPrior
-from .sensors import Sensors
+from .._whitened.basis import Basis, footprint
+from .._whitened.forward import Linearisation, observe
 
 _SVD_THRESHOLD = 0.003  # a direction with a smaller misfit eigenvalue loses under 0.3% of its variance to all sensors
 _SVD_LEAST_RANK = 32  # so that very noisy sensors are still told apart

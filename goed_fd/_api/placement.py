@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from .._criteria.criteria import Criterion
+from .._design.design import Design, DesignLike
 from .._search.choose import SEARCHES, fewest
 from .._search.constraints import Constraints
 from .._support.errors import positive_number, whole_number
 from .._tape.record import untaped
-from .design import Design, DesignLike
+from .criteria import Criterion
 
 
 @untaped()

@@ -5,14 +5,14 @@ from collections import Counter
 import firedrake as fd
 import numpy as np
 
-from .._blocks.sparse import values
+from .._linalg.sparse import values
+from .._priors.bilaplacian import BiLaplacianPrior
+from .._sensors.observer import Observer
 from .._support.errors import ModelError, SolveError
 from .._support.parallel import total
 from .._tape.check import check_derivatives, tolerance
 from .._tape.record import evaluate
 from .._tape.taped import Taped
-from .observer import Observer
-from .prior import BiLaplacianPrior
 
 _WHAT = "the forward model"
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from .._blocks.sparse import values
+from .._linalg.sparse import values
 from .._support.errors import ModelError, SolveError
 from .._support.parallel import anywhere, total
 from .._tape.check import check_derivatives
@@ -16,7 +16,7 @@ from .._tape.record import evaluate
 from .._tape.taped import Taped
 
 if TYPE_CHECKING:
-    from .prior import BiLaplacianPrior
+    from .._priors.bilaplacian import BiLaplacianPrior
 
 Goal = Callable[[fd.Function], Any]
 _WHAT = "the goal"

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from .._blocks.space import combine
-from .._blocks.sparse import values
-from .._blocks.traces import Estimate, pointwise_variance, traces
-from .._model.field import as_field
-from .._model.goal import Expansion, Goal, goal_value
+from .._linalg.space import combine
+from .._linalg.sparse import values
+from .._linalg.traces import Estimate, pointwise_variance, traces
 from .._support import memory
 from .._support.errors import whole_number
 from .._support.parallel import Team
 from .._tape.record import untaped
+from .._whitened.goal import Expansion, Goal, goal_value
+from .field import as_field
 from .quadratic import Moments, QuadraticCheck
 
 if TYPE_CHECKING:
-    from .._model.prior import BiLaplacianPrior
+    from .bilaplacian import BiLaplacianPrior
 
 
 class Gaussian:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .._blocks.traces import Estimate
+from .._criteria.methods import Spectral, reduce
+from .._criteria.quantities import ExpandedGoal, Quantity, Settings, WholeField, refuse_if_flat
+from .._criteria.randomized import Randomized
 from .._design.design import DesignLike
-from .._model.goal import Goal
-from .._model.problem import InverseProblem
+from .._linalg.traces import Estimate
 from .._search.objective import Objective
 from .._support.errors import whole_number
 from .._tape.record import untaped
-from .methods import Spectral, reduce
-from .quantities import ExpandedGoal, Quantity, Settings, WholeField, refuse_if_flat
-from .randomized import Randomized
+from .._whitened.goal import Goal
+from .problem import InverseProblem
 
 _METHODS = ("auto", "exact", "svd", "spectral", "randomized")
 Maker = Callable[[InverseProblem, Settings], Quantity]

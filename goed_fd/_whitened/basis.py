@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._blocks.eigen import leading_eigenpairs
-from .._blocks.space import FieldSpace, combine
+from .._linalg.eigen import leading_eigenpairs
+from .._linalg.space import FieldSpace, combine
 from .._support import memory
 from .._support.parallel import Team, on_root, warn
 from .._support.progress import progress

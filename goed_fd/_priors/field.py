@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._blocks.sparse import values
+from .._linalg.sparse import values
 from .._support.parallel import anywhere
 
 

@@ -9,16 +9,16 @@ import numpy as np
 import petsctools
 import ufl
 
-from .._blocks.assembly import is_real
-from .._blocks.noise import WhiteNoise
-from .._blocks.solvers import Solver, SolverOptions
-from .._blocks.space import FieldSpace
-from .._blocks.sparse import as_function
-from .._posterior.gaussian import Gaussian
+from .._linalg.assembly import is_real
+from .._linalg.noise import WhiteNoise
+from .._linalg.solvers import Solver, SolverOptions
+from .._linalg.space import FieldSpace
+from .._linalg.sparse import as_function
 from .._support.errors import positive_number
 from .._support.parallel import Team
 from .._tape.record import untaped
 from .field import as_field
+from .gaussian import Gaussian
 
 
 def _tensor(anisotropy: Any, dimension: int) -> Any:

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 
-from .._blocks.sparse import values
-from .._model.basis import Basis, footprint
-from .._model.forward import Linearisation, observe
+from .._linalg.sparse import values
+from .._priors.gaussian import Gaussian
 from .._support import memory
 from .._support.errors import SolveError
-from .gaussian import Gaussian
+from .._whitened.basis import Basis, footprint
+from .._whitened.forward import Linearisation, observe
 
 if TYPE_CHECKING:
-    from .._model.problem import InverseProblem
+    from .._api.problem import InverseProblem
 
 _MAX_ITERATIONS = 200
 _CONVERGED = 1e-6  # the length of a Gauss-Newton step, in posterior deviations

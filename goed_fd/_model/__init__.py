@@ -1,1 +1,0 @@
-"""The inverse problem: prior, sensors, forward model and goal."""

@@ -1,1 +1,0 @@
-"""Gaussian fields, and what they imply for a goal."""
