@@ -78,3 +78,39 @@ def check_derivatives(
                 "likely part of it is off the tape, as a copy through .dat.data is. A kink (abs, max_value), a loose "
                 f"solver or coarse quadrature can also be the cause; check=False skips this check.\n{REWRITES}"
             )
+
+
+def _bend(along: Callable[[float], np.ndarray], value: np.ndarray, slope: np.ndarray, step: float) -> float:
+    try:
+        return _size(along(step) - value - step * slope)
+    except SolveError:
+        return np.inf
+
+
+def is_plainly_affine(
+    along: Callable[[float], np.ndarray], value: np.ndarray, slope: np.ndarray, inexactness: float
+) -> bool:
+    """Whether one whole step follows the recorded slope."""
+    return _bend(along, value, slope, 1.0) <= tolerance(inexactness) * _size(slope)
+
+
+def check_affinity(
+    along: Callable[[float], np.ndarray],
+    value: np.ndarray,
+    slope: np.ndarray,
+    inexactness: float,
+    affine: bool | None,
+    required: bool,
+) -> bool | None:
+    """Whether a function whose forms are `affine`, or not, is so over three prior deviations."""
+    # Where the forms show a nonlinearity, no loose solver excuses it.
+    inexactness = 0.0 if affine is False else inexactness
+    allowed = (tolerance(inexactness) if affine or inexactness else 1e-7) * 3 * _size(slope)
+    allowed += max(1e-11, min(100 * inexactness, 1e-3)) * _size(value)
+    straight = max(_bend(along, value, slope, step) for step in (3.0, -3.0)) <= allowed
+    if required and not straight:
+        raise ModelError(
+            "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
+            "design is then locally optimal, and the posterior is the Laplace approximation."
+        )
+    return affine and straight

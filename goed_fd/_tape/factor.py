@@ -89,13 +89,13 @@ def factor(recording: Recording, second_order: bool) -> tuple[FactoredTape, bool
 
     Raises `Unfactorable`, with the name of the block, if any is of a kind that we do not know.
     """
-    walk, origins = Walk(recording), [None]
+    walk, origins = Walk(recording), [None] * len(recording.sources)
     try:
         for block in progress(recording.blocks, "Factoring the tape"):
             _add_block(walk, block, recording)
             origins += [block] * (len(walk.sizes) - len(origins))
         outputs: list[Hashable] = [walk.numbers.get(output, (i,)) for i, output in enumerate(recording.outputs)]
-        tape = FactoredTape(0, outputs, walk.steps)
+        tape = FactoredTape(recording.layout.slices, outputs, walk.steps)
         if second_order:
             for number, multiplier in tape.multipliers(np.ones((int(recording.comm.rank == 0), 1))).items():
                 block = origins[number]

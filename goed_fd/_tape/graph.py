@@ -40,9 +40,10 @@ class Step:
 
 @dataclass
 class FactoredTape:
-    """`Derivatives` from the steps between a `source` and some `outputs`."""
+    """`Derivatives` from the steps between the sources and some `outputs`."""
 
-    source: Hashable
+    sources: list[slice]
+    """The rows of the variables 0, 1, ... in a block of directions."""
     outputs: list[Hashable]
     steps: list[Step]
     curvature: list[tuple[Hashable, Hashable, Operator]] = field(default_factory=list)
@@ -51,7 +52,7 @@ class FactoredTape:
 
     def _forwards(self, directions: np.ndarray, wanted: set) -> dict:
         last_use = {variable: step for step in self.steps for variable, _ in step.inputs}
-        live: dict = {self.source: directions}
+        live: dict = {number: np.asfortranarray(directions[rows]) for number, rows in enumerate(self.sources)}
         for step in self.steps:
             right: dict = {}
             for variable, matrix in step.inputs:
@@ -82,7 +83,15 @@ class FactoredTape:
                 multipliers[step.output] = weight
             for variable, matrix in step.inputs:
                 _add(weights, variable, matrix.T @ weight)
-        return collect(self.source)
+        gradients = [collect(number) for number in range(len(self.sources))]
+        found = [gradient for gradient in gradients if gradient is not None]
+        if not found or len(gradients) == 1:
+            return gradients[0]
+        stacked = np.zeros((self.sources[-1].stop, found[0].shape[1]), order="F")
+        for rows, gradient in zip(self.sources, gradients, strict=True):
+            if gradient is not None:
+                stacked[rows] = gradient
+        return stacked
 
     def multipliers(self, seed: np.ndarray) -> dict:
         """The Lagrange multiplier of each step on which the one output depends, by the step's output."""
@@ -95,8 +104,11 @@ class FactoredTape:
         return [live.get(output) for output in self.outputs]
 
     def adjoint(self, seeds: Blocks) -> np.ndarray | None:
-        pairs = zip(self.outputs, seeds, strict=True)
-        return self._backwards({output: seed.copy(order="F") for output, seed in pairs if seed is not None}, {})
+        weights: dict = {}
+        for output, seed in zip(self.outputs, seeds, strict=True):
+            if seed is not None:
+                _add(weights, output, seed.copy(order="F"))
+        return self._backwards(weights, {})
 
     def hessian(self, directions: np.ndarray) -> np.ndarray:
         live = self._forwards(directions, {column for _, column, _ in self.curvature})

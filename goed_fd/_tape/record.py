@@ -17,9 +17,11 @@ import ufl
 from firedrake.adjoint_utils import blocks
 from pyadjoint.block_variable import BlockVariable
 
+from .._linalg.layout import Layout
 from .._linalg.sparse import values
 from .._support.errors import ModelError, SolveError
 from .._support.patching import replaced
+from .._support.types import Unknown
 from .scene import Scene, Snapshot, terminals
 
 REWRITES = """These cannot be taped, and have an equivalent that can:
@@ -44,13 +46,13 @@ def untaped() -> Iterator[None]:
         yield
 
 
-def evaluate(function: Callable[[fd.Function], Any], m: fd.Function, what: str) -> Any:
-    """Call the user's function on a copy of `m`, without taping."""
+def evaluate(function: Callable[[Unknown], Any], layout: Layout, point: np.ndarray, what: str) -> Any:
+    """Call the user's function on new Functions that hold the column `point`, without taping."""
     with untaped():
-        return _call(function, m.copy(deepcopy=True), what)
+        return _call(function, layout.unknown(point), what)
 
 
-def _call(function: Callable[[fd.Function], Any], m: fd.Function, what: str) -> Any:
+def _call(function: Callable[[Unknown], Any], m: Unknown, what: str) -> Any:
     try:
         return function(m)
     except fd.ConvergenceError as error:
@@ -84,8 +86,8 @@ def _expressions(block: Any) -> list:
 class Recording(pyadjoint.Tape):
     """The tape of one call of a user's function, with the `Scene` of each block."""
 
-    def __init__(self, function: Callable[[fd.Function], list], m: fd.Function, what: str) -> None:
-        """Tape ``function(m)``, which returns a list of Functions or assembled numbers."""
+    def __init__(self, function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, what: str) -> None:
+        """Tape ``function(m)`` at the column `point`. It returns a list of Functions and assembled numbers."""
         super().__init__()
         self._eagerly_checkpoint_outputs = True  # else ``u.interpolate(u**2)`` loses its input
         self.scenes: dict[Any, Scene] = {}
@@ -93,17 +95,18 @@ class Recording(pyadjoint.Tape):
         self._terminals: dict[int, tuple[Any, list]] = {}
         self._stored: dict[bytes, np.ndarray] = {}
         with untaped():
-            self.control = m.copy(deepcopy=True)
-        self.source = self.control.block_variable
-        self.source.save_output()
-        self.what, self.comm = what, m.comm
+            controls = layout.fields(point)
+        self.sources = [control.block_variable for control in controls]
+        for source in self.sources:
+            source.save_output()
+        self.what, self.layout, self.comm = what, layout, layout.comm
         try:
             with untaped(), pyadjoint.set_working_tape(self), replaced(fd.Constant, "assign", _assign_any_number):
                 pyadjoint.continue_annotation()
-                self.results = _call(function, self.control, what)
+                self.results = _call(function, layout.pack(controls), what)
                 self.outputs: list[Any] = [self._variable(result) for result in self.results]
         except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
-            evaluate(function, m, what)  # an error that has nothing to do with taping is raised as it is
+            evaluate(function, layout, point, what)  # an error that has nothing to do with taping is raised as it is
             raise ModelError(f"pyadjoint cannot tape {what}: {type(error).__name__}: {error}\n{REWRITES}") from error
         with untaped():
             self._recover_overwritten_inputs()
@@ -138,7 +141,7 @@ class Recording(pyadjoint.Tape):
 
     def _recover_overwritten_inputs(self) -> None:
         """``u.interpolate(u**2)`` and ``u *= c`` reach the tape only after they have changed ``u``."""
-        made_here = {self.source}
+        made_here = set(self.sources)
         for block in self.get_blocks():
             for output in block.get_outputs():
                 old = self.scenes[block].get(id(output.output))
@@ -148,12 +151,19 @@ class Recording(pyadjoint.Tape):
                     self.scenes[block][id(old.terminal)] = Snapshot.of(old.terminal, old.variable, values(before))
                 made_here.add(output)
 
+    def inputs(self) -> list:
+        """The Functions and Constants that the call read, and that no block wrote."""
+        written = {id(variable.output) for block in self.get_blocks() for variable in block.get_outputs()}
+        written.update(id(source.output) for source in self.sources)
+        read = {key: snapshot.terminal for scene in self.scenes.values() for key, snapshot in scene.items()}
+        return [terminal for key, terminal in read.items() if key not in written]
+
     def _inputs(self, block: Any) -> list:
         return [*block.get_dependencies(), *(snapshot.variable for snapshot in self.scenes[block].values())]
 
     def _between_control_and_outputs(self) -> tuple[set, list]:
         """The variables that depend on the control, and the blocks through which the outputs do."""
-        active = {self.source}
+        active = set(self.sources)
         for block in self.get_blocks():
             if not active.isdisjoint(self._inputs(block)):
                 active.update(block.get_outputs())
@@ -162,4 +172,5 @@ class Recording(pyadjoint.Tape):
             if not needed.isdisjoint(block.get_outputs()):
                 needed.update(active.intersection(self._inputs(block)))
                 path.append(block)
+        self.unused = [name for name, one in zip(self.layout.names, self.sources, strict=True) if one not in needed]
         return active, path[::-1]

@@ -10,11 +10,11 @@ import pyadjoint
 from firedrake.adjoint_utils import blocks
 from pyadjoint.block_variable import BlockVariable
 
-from .._linalg.sparse import as_function, fill, values
+from .._linalg.sparse import fill, values
 from .._support.errors import ModelError
 from .graph import Blocks
 from .record import REWRITES, Recording, untaped
-from .scene import terminals
+from .scene import owned, terminals
 
 
 class ReplayedTape:
@@ -23,7 +23,7 @@ class ReplayedTape:
     kept_rows = 0
 
     def __init__(self, recording: Recording) -> None:
-        self._recording, self._V = recording, recording.control.function_space()
+        self._recording, self._layout = recording, recording.layout
         self._has_multipliers = False
         self._constants: dict[fd.Constant, np.ndarray] = {}
         for block in recording.blocks:
@@ -73,7 +73,8 @@ class ReplayedTape:
 
     def _tangent(self, direction: np.ndarray) -> None:
         self._tape.reset_tlm_values()
-        self._recording.source.tlm_value = as_function(self._V, direction)
+        for source, field in zip(self._recording.sources, self._layout.fields(direction), strict=True):
+            source.tlm_value = field
         self._tape.evaluate_tlm(markings=True)
 
     def _adjoint(self, seeds: Blocks) -> np.ndarray:
@@ -82,15 +83,19 @@ class ReplayedTape:
             if output is not None and seed is not None:
                 is_number = isinstance(output.output, float)
                 output.adj_value = (
-                    self._V.comm.allreduce(seed.sum())
+                    self._layout.comm.allreduce(seed.sum())
                     if is_number
                     else fill(fd.Cofunction(output.output.function_space().dual()), seed)
                 )
         self._tape.evaluate_adj(markings=True)
-        return self._column(self._recording.source.adj_value)
+        return self._column([source.adj_value for source in self._recording.sources])
 
-    def _column(self, result: Any) -> np.ndarray:
-        return values(result if isinstance(result, fd.Function | fd.Cofunction) else fd.Function(self._V))
+    def _column(self, results: list) -> np.ndarray:
+        column = np.zeros(self._layout.rows)
+        for rows, result in zip(self._layout.slices, results, strict=True):
+            if isinstance(result, fd.Function | fd.Cofunction):
+                column[rows] = values(result)
+        return column
 
     def tangent(self, directions: np.ndarray) -> Blocks:
         outputs = self._recording.outputs
@@ -100,7 +105,7 @@ class ReplayedTape:
                 self._tangent(direction)
                 for found, output in zip(columns, outputs, strict=True):
                     if output is not None and output.tlm_value is not None:
-                        found.append(values(output.tlm_value))
+                        found.append(owned(output.tlm_value, self._layout.comm))
         return [np.array(found).T if found else None for found in columns]
 
     def adjoint(self, seeds: Blocks) -> np.ndarray | None:
@@ -114,12 +119,12 @@ class ReplayedTape:
         result = np.empty(directions.shape, order="F")
         with self._working():
             if not self._has_multipliers:
-                self._adjoint([np.ones(int(self._V.comm.rank == 0))])
+                self._adjoint([np.ones(int(self._layout.comm.rank == 0))])
                 self._has_multipliers = True
             for column, direction in enumerate(directions.T):
                 self._tangent(direction)
                 self._tape.reset_hessian_values()
                 self._recording.outputs[0].hessian_value = 0.0
                 self._tape.evaluate_hessian(markings=True)
-                result[:, column] = self._column(self._recording.source.hessian_value)
+                result[:, column] = self._column([source.hessian_value for source in self._recording.sources])
         return result

@@ -32,6 +32,11 @@ def terminals(expression: Any) -> list:
     return list({id(terminal): terminal for part in parts for terminal in terminals(part)}.values())
 
 
+def owned(result: Any, comm: Any) -> np.ndarray:
+    """This rank's rows of a Function, or of a number, which rank 0 owns."""
+    return values(result) if isinstance(result, fd.Function) else np.full(int(comm.rank == 0), float(result))
+
+
 def _read(terminal: Any) -> np.ndarray:
     return terminal.values().copy() if isinstance(terminal, fd.Constant) else values(terminal)
 

@@ -25,8 +25,8 @@ class Walk:
     def __init__(self, recording: Recording) -> None:
         self.comm, self.calculus = recording.comm, Calculus(recording.comm)
         # Steps name variables by number, so that they do not keep pyadjoint's checkpoints alive.
-        self.numbers: dict[Any, int] = {recording.source: 0}
-        self.sizes = [recording.control.function_space().dim()]
+        self.numbers: dict[Any, int] = {source: number for number, source in enumerate(recording.sources)}
+        self.sizes = [V.dim() for V in recording.layout.spaces]
         self.steps: list[Step] = []
         self.second: dict[Hashable, Callable[[np.ndarray], Terms]] = {}
         self.affine = True

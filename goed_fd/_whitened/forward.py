@@ -5,12 +5,12 @@ from collections import Counter
 import firedrake as fd
 import numpy as np
 
+from .._linalg.layout import Layout
 from .._linalg.sparse import values
 from .._priors.bilaplacian import BiLaplacianPrior
 from .._sensors.observer import Observer
-from .._support.errors import ModelError, SolveError
+from .._support.errors import SolveError
 from .._support.parallel import total
-from .._tape.check import check_derivatives, tolerance
 from .._tape.record import evaluate
 from .._tape.taped import Taped
 
@@ -19,7 +19,7 @@ _WHAT = "the forward model"
 
 def observe(observer: Observer, m: fd.Function) -> np.ndarray:
     """Run the user's model, and return its noiseless ``(candidates, readings)``."""
-    return _finite(observer.gather(evaluate(observer, m, _WHAT)))
+    return _finite(observer.gather(evaluate(observer, Layout(m.function_space()), values(m), _WHAT)))
 
 
 def _finite(readings: np.ndarray) -> np.ndarray:
@@ -43,12 +43,18 @@ class Linearisation:
         counts: Counter,
         factored: bool,
     ) -> None:
-        taped = Taped(observer, at, _WHAT, factored=factored)
-        self.at, self.value, self.affine = at, _finite(observer.gather(taped.results)), taped.affine
-        self._places, self.readings = observer.layout(taped.results)
+        taped = Taped(
+            lambda m: self._keep(observer(m)), Layout(at.function_space()), values(at), _WHAT, factored=factored
+        )
+        self.at, self.value, self.affine = at, _finite(observer.gather(self._fields)), taped.affine
+        self._places, self.readings = observer.layout(self._fields)
         self.noise = np.repeat(noise_std, self.readings)
         self._observer, self._prior, self._counts = observer, prior, counts
-        self._derivatives, self._inexactness = taped.derivatives, taped.inexactness
+        self._derivatives, self._taped = taped.derivatives, taped
+
+    def _keep(self, fields: list) -> list:
+        self._fields = fields
+        return fields
 
     def rows(self, candidates: np.ndarray) -> np.ndarray:
         """The rows of these candidates' readings."""
@@ -83,31 +89,13 @@ class Linearisation:
 
     def check(self, must_be_affine: bool) -> None:
         """Compare with the user's function along a prior sample, and refuse a nonlinear model if asked to."""
-        prior, origin = self._prior, values(self.at)
-        direction = prior._direction
-        slope = self.change(direction[:, None]).reshape(self.value.shape)
 
-        def along(step: float) -> np.ndarray:
-            return observe(self._observer, prior._function(origin + step * direction))
+        def measure(blocks: list) -> np.ndarray:
+            table = np.zeros((len(self.noise), 1))
+            for place, block in zip(self._places, blocks, strict=True):
+                if block is not None:
+                    table[place] = block
+            return _finite(total(self._prior._space.comm, table))
 
-        def bend(step: float) -> float:
-            try:
-                return float(np.linalg.norm(along(step) - self.value - step * slope))
-            except SolveError:
-                return np.inf
-
-        change, size = float(np.linalg.norm(slope)), float(np.linalg.norm(self.value))
-        if self.affine and bend(1.0) <= tolerance(self._inexactness) * change:
-            return
-        check_derivatives(along, self.value, [slope], self._inexactness, _WHAT, prior._space.comm)
-        # Where the forms show a nonlinearity, no loose solver excuses it.
-        inexactness = 0.0 if self.affine is False else self._inexactness
-        allowed = (tolerance(inexactness) if self.affine or inexactness else 1e-7) * 3 * change
-        allowed += max(1e-11, min(100 * inexactness, 1e-3)) * size
-        straight = (must_be_affine or self.affine) and max(bend(3.0), bend(-3.0)) <= allowed
-        self.affine = self.affine and straight
-        if must_be_affine and not straight:
-            raise ModelError(
-                "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
-                "design is then locally optimal, and the posterior is the Laplace approximation."
-            )
+        self._taped.check({"": self._prior._direction}, measure, must_be_affine)
+        self.affine = self._taped.affine

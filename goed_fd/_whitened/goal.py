@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
+from .._linalg.layout import Layout
 from .._linalg.sparse import values
 from .._support.errors import ModelError, SolveError
 from .._support.parallel import anywhere, total
-from .._tape.check import check_derivatives
 from .._tape.record import evaluate
 from .._tape.taped import Taped
 
@@ -46,7 +46,7 @@ def _scalar(goal: Goal) -> Callable[[fd.Function], list]:
 
 def goal_value(goal: Goal, m: fd.Function) -> float:
     """Run the user's goal."""
-    return float(evaluate(_scalar(goal), m, _WHAT)[0])
+    return float(evaluate(_scalar(goal), Layout(m.function_space()), values(m), _WHAT)[0])
 
 
 class Expansion:
@@ -63,24 +63,21 @@ class Expansion:
         counts: Counter | None = None,
         factored: bool = True,
     ) -> None:
-        taped = Taped(_scalar(goal), at, _WHAT, second_order=second_order, factored=factored)
+        taped = Taped(
+            _scalar(goal), Layout(at.function_space()), values(at), _WHAT, second_order=second_order, factored=factored
+        )
         self._prior, self._derivatives, self._counts = prior, taped.derivatives, Counter() if counts is None else counts
-        self.value, self.origin, self.second_order = float(taped.results[0]), values(at), second_order
+        self.value, self.origin, self.second_order = at.comm.allreduce(taped.results[0].sum()), values(at), second_order
         comm = prior._space.comm
         dual = self._derivatives.adjoint([np.ones((int(comm.rank == 0), 1))])
         self.dual_gradient = np.zeros((len(self.origin), 1)) if dual is None else dual
         if anywhere(comm, not np.isfinite(self.dual_gradient).all()):
             raise ModelError("The goal has no finite derivative at this point. Expand it elsewhere, with at=.")
         if check:
-            direction = prior._direction
-            recorded = [total(comm, direction @ self.dual_gradient)]
-            if second_order:
-                recorded.append(total(comm, direction @ self.curvature(direction[:, None])))
-
-            def along(step: float) -> np.ndarray:
-                return np.array([goal_value(goal, prior._function(self.origin + step * direction))])
-
-            check_derivatives(along, np.array([self.value]), recorded, taped.inexactness, _WHAT, comm)
+            taped.check(
+                {"": prior._direction},
+                lambda blocks: total(comm, np.array([0.0 if blocks[0] is None else blocks[0].sum()])),
+            )
 
     def curvature(self, perturbations: np.ndarray) -> np.ndarray:
         """``H``: perturbations of m in, dual fields out."""

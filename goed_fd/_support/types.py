@@ -1,0 +1,21 @@
+"""Names for the Firedrake and UFL objects that have no one class, or none that a type checker can follow."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Space: TypeAlias = Any
+"""A Firedrake function space, or its dual."""
+Mesh: TypeAlias = Any
+"""A Firedrake mesh."""
+Form: TypeAlias = Any
+"""A UFL form, a sum of them, or an interpolation."""
+Expression: TypeAlias = Any
+"""A UFL expression, such as a Function."""
+Field: TypeAlias = Any
+"""What a user gives for a field: a Function, a UFL expression or a number."""
+Unknown: TypeAlias = Any
+"""What the user's functions take as ``m``: a Function or, for a joint prior, a named tuple of them."""
+Goal: TypeAlias = Callable[[Unknown], float]
+BlockMap: TypeAlias = Callable[[np.ndarray], np.ndarray]
