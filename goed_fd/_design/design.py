@@ -1,48 +1,55 @@
-"""A chosen set of sensors, and its files."""
+"""A chosen set of sensors."""
 
-import csv
-import io
-import json
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from .._sensors.sheet import FORMULA_STARTS, MAX_BYTES
+from .._sensors.attributes import Correlation, NoiseStd
+from .._sensors.sensors import Sensors, fingerprint
 from .._support.files import StrPath, write_atomically
-
-_FORMAT, _VERSION = "goed_fd design", 1
-_DEVIATIONS = {"A": "field deviation", "Gl": "goal deviation", "Gq": "goal deviation"}
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return "'" + name if name.lstrip().startswith(FORMULA_STARTS) or name.startswith(("\t", "\r", "\n")) else name
+from . import record, report
+from .crew import crew_sheet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """The sensors that `place_sensors` chose. It is also a sequence of their indices.
+    """The sensors that `place_sensors` chose. It is also a sequence of their indices, and prints as a table.
 
     Attributes
     ----------
-    indices, points, names, noise_std, cost
-        One entry for each sensor; `names` and `cost` are ``None`` if the candidates had none.
+    indices, points, noise_std
+        One entry for each sensor.
+    names, cost, kinds, bias_std
+        One entry for each sensor, or ``None`` if the candidates had none.
+    correlation
+        That of the noise within a sensor, as in `Sensors`.
     criterion
-        ``"A"``, ``"D"``, ``"Gl"`` or ``"Gq"``.
+        ``"A"``, ``"D"``, ``"Gl"``, ``"Gq"`` or ``"Gs"``.
     value, empty_value, full_value
         The criterion with this design, with no sensor, and with every candidate, which no design can beat.
     failure_values
         The criterion if each sensor in turn failed.
+    rests_on
+        Whether the values are ``"exact"``, come from the model at one ``"point"``, or are an average over
+        ``"samples"``. It is ``None`` if the file that the design came from does not say.
+    standard_error
+        That of `value`, where it is estimated from samples.
+    of
+        The unknown whose variance an A design lowers, if the prior has several.
+    goals, weights, goal_std_before, goal_std_after
+        For several goals: the name of each, its weight in `value`, and its deviation with no sensor and with this
+        design. They are ``None`` for one goal.
     """
 
     indices: np.ndarray
     points: np.ndarray
     names: list[str] | None
-    noise_std: np.ndarray
+    noise_std: NoiseStd
     cost: np.ndarray | None
     criterion: str
     value: float
@@ -51,11 +58,25 @@ class Design:
     failure_values: np.ndarray
     _candidates: str
     _comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    _: KW_ONLY
+    kinds: list[str] | None = None
+    bias_std: np.ndarray | None = None
+    correlation: Correlation = None
+    rests_on: str | None = None
+    standard_error: float = 0.0
+    of: str | None = None
+    goals: list[str] | None = None
+    weights: np.ndarray | None = None
+    goal_std_before: np.ndarray | None = None
+    goal_std_after: np.ndarray | None = None
 
     @property
     def std(self) -> float:
-        """``√value``: the expected posterior deviation of the goal, or for A of the field in the L2 norm."""
-        if self.criterion not in _DEVIATIONS:
+        """``√value``: the expected posterior deviation of the goal, or for A of the field in the L2 norm.
+
+        For several goals it is the root of their weighted variances' sum; `goal_std_after` has each in its own units.
+        """
+        if self.criterion == "D":
             raise AttributeError("The D criterion is an amount of information, and has no deviation. Use value.")
         return math.sqrt(self.value)
 
@@ -75,119 +96,72 @@ class Design:
         return hash(tuple(self))
 
     def __reduce__(self) -> tuple:
-        return Design, tuple(getattr(self, entry.name) for entry in fields(self)[:-1])
+        return partial(Design, **self._contents()), ()
 
     def __repr__(self) -> str:
         return f"<Design {list(self)}: {self.criterion} = {self.value:.6g}>"
 
-    def _columns(self) -> dict[str, list]:
-        columns: dict[str, Any] = {"index": self.indices, "name": self.names}
-        columns |= dict(zip("xyz", self.points.T, strict=False)) | {"noise_std": self.noise_std, "cost": self.cost}
-        return {name: np.asarray(column).tolist() for name, column in columns.items() if column is not None}
-
     def __str__(self) -> str:
-        measure = _DEVIATIONS.get(self.criterion, "information gain")
+        return report.as_text(self._contents())
 
-        def shown(value: float) -> str:
-            return f"{math.sqrt(max(value, 0.0)) if self.criterion in _DEVIATIONS else 0.0 - value:.4g}"
+    def _repr_html_(self) -> str:
+        return report.as_html(self._contents())
 
-        columns = self._columns() | {f"{measure} if it fails": [shown(value) for value in self.failure_values]}
-        del columns["noise_std"]
-        digits = 4 + int(np.log10(max(abs(self.points).max(initial=1.0), 1.0)))
-        cells = [
-            [name, *(f"{x:.{digits}g}" if isinstance(x, float) else str(x) for x in columns[name])] for name in columns
-        ]
-        widths = [max(map(len, column)) for column in cells]
-        table = ["  ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True)]
-        price = "" if self.cost is None else f", costing {self.cost.sum():g}"
-        return "\n".join(
-            [
-                f"{self.criterion}-optimal design of {len(self)} sensor{'s' * (len(self) != 1)}{price}",
-                *(f"  {line}" for line in table),
-                f"{measure.capitalize()}: {shown(self.empty_value)} before, {shown(self.value)} after "
-                f"({shown(self.full_value)} with every candidate)",
-            ]
-        )
+    def _contents(self) -> record.Contents:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "_comm"}
 
     def _record(self) -> dict[str, Any]:
-        record = {entry.name.lstrip("_"): np.asarray(getattr(self, entry.name)).tolist() for entry in fields(self)[:-1]}
-        return {
-            "format": _FORMAT,
-            "version": _VERSION,
-            "dimension": self.points.shape[1],
-            **record,
-            "names": self.names,
-        }
+        return record.as_record(self._contents())
 
     def save(self, path: StrPath) -> None:
-        """Write versioned JSON, atomically. Call it on every rank of the mesh; rank 0 writes."""
-        write_atomically(
-            path, lambda: (json.dumps(self._record(), indent=1, allow_nan=False) + "\n").encode(), self._comm
-        )
+        """Write versioned JSON, atomically. Call it on every rank of the mesh; rank 0 writes.
+
+        Raises
+        ------
+        OSError
+            On every rank, if the file cannot be written. An older file is then left as it was.
+        """
+        write_atomically(path, lambda: record.as_json(self._contents()), self._comm)
 
     def to_csv(self, path: StrPath) -> None:
-        """Write a sheet with a row for each sensor, atomically. Call it on every rank of the mesh; rank 0 writes."""
-        columns = self._columns()
-        if self.names is not None:
-            columns["name"] = [_as_text(name) for name in self.names]
-        sheet = io.StringIO()
-        csv.writer(sheet).writerows([columns, *zip(*columns.values(), strict=True)])
-        text = sheet.getvalue()  # Excel reads UTF-8 only after a byte-order mark
-        write_atomically(path, lambda: text.encode("ascii" if text.isascii() else "utf-8-sig"), self._comm)
+        """Write a sheet with a row for each sensor, atomically. Call it on every rank of the mesh; rank 0 writes.
+
+        Raises
+        ------
+        OSError
+            On every rank, if the file cannot be written. An older file is then left as it was.
+        """
+        write_atomically(path, lambda: crew_sheet(self._contents()), self._comm)
 
     @classmethod
     def load(cls, path: StrPath) -> "Design":
-        """Read a design that `save` wrote. Each rank that calls this reads the file for itself."""
-        with open(path, "rb") as file:
-            content = file.read(MAX_BYTES + 1)
-        try:
-            record = json.loads(content)
-            if not isinstance(record, dict) or record.get("format") != _FORMAT:
-                raise ValueError("it does not say that it is one")
-            if record["version"] == _VERSION:
-                return cls._from_record(record)
-        except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise ValueError(
-                f"{path} is not a whole design file: {cause}. Load a file that Design.save wrote."
-            ) from None
-        raise ValueError(
-            f"{path} has format version {record['version']!r}, but this goed_fd reads {_VERSION}. Upgrade it."
-        )
+        """Read a design that `save` wrote. Each rank that calls this reads the file for itself.
 
-    @classmethod
-    def _from_record(cls, record: dict[str, Any]) -> "Design":
-        count = len(record["indices"])
+        Returns
+        -------
+        Design
+            One that equals the design that was saved.
 
-        def numbers(name: str, shape: tuple, kinds: str = "if") -> np.ndarray:
-            array = np.array(record[name])
-            if array.size == 0 and 0 in shape:
-                return np.zeros(shape)
-            if array.shape != shape or array.dtype.kind not in kinds or not np.isfinite(array).all():
-                raise ValueError(f"its {name} should be finite numbers of shape {shape}")
-            return array.astype(float)
-
-        indices, names = numbers("indices", (count,), "i").astype(int), record["names"]
-        if len(set(indices)) < count or (indices < 0).any():
-            raise ValueError("its indices are repeated or negative")
-        if names is not None and (not isinstance(names, list) or [type(name) for name in names] != [str] * count):
-            raise ValueError(f"its names should be {count} strings")
-        if record["criterion"] not in ("D", *_DEVIATIONS):
-            raise ValueError(f"its criterion {record['criterion']!r} is unknown")
-        value, empty_value, full_value = (float(numbers(name, ())) for name in ("value", "empty_value", "full_value"))
-        return cls(
-            indices,
-            numbers("points", (count, record["dimension"])),
-            names,
-            numbers("noise_std", (count,)),
-            None if record["cost"] is None else numbers("cost", (count,)),
-            record["criterion"],
-            value,
-            empty_value,
-            full_value,
-            numbers("failure_values", (count,)),
-            str(record["candidates"]),
-        )
+        Raises
+        ------
+        ValueError
+            If the file is damaged, or comes from a later release.
+        """
+        return cls(**record.read(path))
 
 
 DesignLike = Design | Iterable[int]
+
+
+def require_made_for(design: Design, sensors: Sensors) -> None:
+    """Refuse a design whose indices would mean other places, or other kinds, among these candidates."""
+    wrong = None
+    if design._candidates != fingerprint(sensors) or design.indices.max(initial=0) >= len(sensors):
+        wrong = "places"
+    elif design.kinds and design.kinds != (sensors.kinds and [sensors.kinds[index] for index in design]):
+        wrong = "kinds"
+    if wrong:
+        raise ValueError(
+            "This design was made for other candidates, or for these in another order, so its indices would point "
+            f"to the wrong {wrong}. Use the Sensors it was made for, or build Sensors(design.points, ...)."
+        )

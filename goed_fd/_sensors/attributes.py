@@ -1,0 +1,112 @@
+"""Checking what a user says of the candidates, as far as that needs no model."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+NoiseStd: TypeAlias = Any
+"""An array with a number or a row for each sensor, or a list of them if their lengths differ."""
+Correlation: TypeAlias = np.ndarray | dict[str, np.ndarray] | None
+Describe: TypeAlias = Callable[[int], str]
+
+
+def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
+    """A new array of floats, in which a masked entry is NaN."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError
+        if isinstance(given, np.ma.MaskedArray):
+            given = given.astype(float).filled(np.nan)
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers, in rows of equal length if there are several.") from None
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Lock an array, as problems keep work that depends on it."""
+    array.flags.writeable = False
+    return array
+
+
+def labels(given: Iterable[str] | None, name: str, count: int) -> list[str] | None:
+    """A text for each candidate."""
+    if given is None:
+        return None
+    if not isinstance(given, Iterable):
+        raise ValueError(f"{name} must be a list with a text for each candidate, not {given!r}.")
+    texts = [given] if isinstance(given, str) else [str(label) for label in given]
+    if len(texts) != count:
+        raise ValueError(f"There are {len(texts)} {name} for {count} candidates. Give one for each.")
+    return texts
+
+
+def _require_sign(table: np.ndarray, name: str, describe: Describe, zero_allowed: bool) -> None:
+    valid = np.isfinite(table) & (table >= 0 if zero_allowed else table > 0)
+    for place in np.argwhere(~valid)[:1]:
+        sign = "zero or positive" if zero_allowed else "positive"
+        raise ValueError(f"{name} must be finite and {sign}, but it is {table[*place]} for {describe(place[0])}.")
+
+
+def one_each(given: ArrayLike, name: str, count: int, describe: Describe) -> np.ndarray:
+    """A number that is zero or positive for each candidate."""
+    array = real_numbers(given, name)
+    if array.shape not in ((), (count,)):
+        raise ValueError(f"{name} must be one number, or one for each of {count} candidates, not {array.shape}.")
+    array = np.broadcast_to(array, count).copy()
+    _require_sign(array, name, describe, zero_allowed=True)
+    return array
+
+
+def noise_rows(given: NoiseStd, count: int, describe: Describe) -> NoiseStd:
+    """A positive number or a row of them for each candidate."""
+    wanted = f"noise_std must be one number, or a number or a row of numbers for each of {count} candidates"
+    if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
+        given = [real_numbers(row, "noise_std") for row in given]
+        if len({row.shape for row in given}) > 1:
+            if len(given) != count or any(row.ndim > 1 or not row.size for row in given):
+                raise ValueError(f"{wanted}, not {len(given)} of the shapes {sorted({row.shape for row in given})}.")
+            extremes = np.array([(row.min(), row.max()) for row in given])
+            _require_sign(extremes, "noise_std", describe, zero_allowed=False)
+            return [read_only(row) if row.ndim else row[()] for row in given]
+    array = real_numbers(given, "noise_std")
+    array = np.full(count, array) if array.ndim == 0 else array
+    if array.ndim > 2 or len(array) != count or not array.size:
+        raise ValueError(f"{wanted}, not {array.shape}.")
+    _require_sign(array, "noise_std", describe, zero_allowed=False)
+    return read_only(array)
+
+
+def _correlation_matrix(given: ArrayLike, name: str) -> np.ndarray:
+    matrix = real_numbers(given, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(
+            f"{name} must be a square matrix with a row for each reading of one sensor, not of shape {matrix.shape}."
+        )
+    if not np.isfinite(matrix).all() or abs(matrix - matrix.T).max() > 1e-10:
+        raise ValueError(f"{name} must be finite and symmetric.")
+    if abs(matrix.diagonal() - 1).max() > 1e-10:
+        raise ValueError(f"{name} must have ones on its diagonal. Give the size of the noise as noise_std.")
+    matrix = (matrix + matrix.T) / 2
+    smallest, largest = np.linalg.eigvalsh(matrix)[[0, -1]]
+    if smallest <= 1e-14 * largest:
+        raise ValueError(
+            f"{name} is not positive definite: its smallest eigenvalue is {smallest:.3g}. Mix in some independent "
+            "noise, as in 0.99 * correlation + 0.01 * identity, and give an offset common to all readings as bias_std."
+        )
+    return read_only(matrix)
+
+
+def correlations(given: ArrayLike | Mapping[str, ArrayLike] | None, kinds: list[str] | None) -> Correlation:
+    """A correlation matrix, or one for each of some of the `kinds`."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        return _correlation_matrix(given, "correlation")
+    known = sorted(set(kinds or ()))
+    for kind in given:
+        if str(kind) not in known:
+            cure = f"Their kinds are {known}." if known else "Pass kinds= too, or give one matrix."
+            raise ValueError(f"correlation has an entry for {kind!r}, but no candidate is of that kind. {cure}")
+    return {str(kind): _correlation_matrix(matrix, f"The correlation of {kind!r}") for kind, matrix in given.items()}
