@@ -42,10 +42,11 @@ def exhaustive(objective: Objective, limits: Constraints, seed: int = 0) -> list
         allowed = limits.addable(design)
         allowed[:start] = False
         missing = None if limits.size is None else limits.size - len(design)
-        if missing in (None, 1) and allowed.any():
-            lowest = objective.value(design) + objective.additions(design, allowed).min() * (1 + 1e-12)
+        last = allowed & limits.quotas.finishing(design) if limits.quotas else allowed
+        if missing in (None, 1) and last.any():
+            lowest = objective.value(design) + objective.additions(design, last).min() * (1 + 1e-12)
             if better(lowest, best_value):
-                trial = [*design, first_best(gains(objective, design, allowed))]
+                trial = [*design, first_best(gains(objective, design, last))]
                 if better(trial_value := objective.value(trial), best_value):
                     best, best_value = trial, trial_value
         if missing != 1:

@@ -39,7 +39,7 @@ def _fill(merit: Merit, limits: Constraints, start: Indices) -> list[int] | None
     design = list(start)
     while (allowed := limits.addable(design)).any():
         design.append(first_best(merit(design, allowed)))
-    return design if limits.size in (None, len(design)) else None
+    return design if limits.is_whole(design) else None
 
 
 def build(merit: Merit, limits: Constraints) -> list[int]:
@@ -132,7 +132,7 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     random = np.random.default_rng(seed)
     best, best_value, _ = descend(objective, limits, greedy(objective, limits))
     current, current_value = best, best_value
-    packed = limits.min_distance > 0 and limits.size is not None and objective.count <= 1000
+    packed = bool(limits.min_distance and limits.size is not None or limits.quotas) and objective.count <= 1000
     passes_left, stuck, restarts = 0.0, 0, _RESTARTS * packed
     for _ in progress(range(_STAGES), "Searching"):
         passes_left += max(_SECONDS / objective.seconds(len(best)), 150) / _STAGES
@@ -146,7 +146,8 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
                 stuck, restarts = 0, restarts - 1
                 with suppress(Undecided):
                     trial, current_value = limits.packing(weights, gap=0.5), np.inf
-            if trial is None or limits.left(trial) < 0:
+                    trial = trial and _fill(partial(gains, objective), limits, trial)  # spend what is left
+            if not trial or limits.left(trial) < 0:
                 continue
             trial, value, passes = descend(objective, limits, trial)
             passes_left -= 1.5 * passes

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.spatial import KDTree
 
 from .constraints import Constraints
 from .local import build, descend
@@ -13,7 +12,7 @@ def relaxed(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     """Optimise weights in [0, 1], round them within the constraints, and polish by exchanges.
 
     A sensor of weight w has ``w**p`` times its precision. With precise sensors a little weight everywhere beats
-    any real design, so p grows in stages until only whole sensors pay. Penalties hold the count, budget and spacing.
+    any real design, so p grows in stages until only whole sensors pay. Penalties hold the constraints.
     """
     _ = limits.witness  # refuse an infeasible request before the work
     objective, free = objective.guide, np.flatnonzero(limits.addable(limits.fixed))
@@ -24,8 +23,9 @@ def relaxed(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     cost, money = limits.cost[free], limits.left(limits.fixed)
     price = cost.mean() or 1.0
     wanted = min(money / price, len(free)) if limits.size is None else limits.size - len(limits.fixed)
-    near = KDTree(limits.points[free]).query_pairs(limits.min_distance * (1 - 1e-9), output_type="ndarray")
-    near = near if limits.min_distance else near[:0]
+    near = limits.spacing.among(free).clashes(np.arange(len(free)))
+    quotas = limits.quotas
+    members, held = quotas.members[:, free].astype(float), quotas.counts(limits.fixed)
 
     def penalised(x: np.ndarray, power: float) -> tuple[float, np.ndarray]:
         weights[free] = x**power
@@ -34,8 +34,10 @@ def relaxed(objective: Objective, limits: Constraints, seed: int) -> list[int]:
         excess = 0.0 if limits.size is None else x.sum() - wanted
         debt = max(0.0, (cost @ x - money) / price)
         crowding = np.bincount(near.ravel(), x[near[:, ::-1]].ravel(), len(x))
-        value += 5 * (excess**2 + debt**2) + (power - 1) * (crowding @ x) / 2
-        return value, gradient + 10 * (excess + debt * cost / price) + (power - 1) * crowding
+        counts = held + members @ x
+        breaches = counts - np.clip(counts, quotas.least, quotas.most)
+        value += 5 * (excess**2 + debt**2 + breaches @ breaches) + (power - 1) * (crowding @ x) / 2
+        return value, gradient + 10 * (excess + debt * cost / price + breaches @ members) + (power - 1) * crowding
 
     # An uneven start separates candidates that a symmetry would tie.
     x = np.minimum(np.random.default_rng(seed).uniform(0.9, 1.1, len(free)) * wanted / len(free), 1.0)

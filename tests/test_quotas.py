@@ -1,0 +1,124 @@
+"""Quotas and kinds together with every other constraint, against brute force."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from goed_fd._search import local
+from goed_fd._search.choose import SEARCHES, fewest
+from goed_fd._search.constraints import Constraints, Infeasible
+from goed_fd._search.reduced import Variance
+
+pytestmark = pytest.mark.serial
+COUNT = 8
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(local, "_SECONDS", 0.0)
+
+
+def random_case(seed, priced):
+    """An objective, its constraints for any size, and the criterion of every design that they allow."""
+    random = np.random.default_rng(seed)
+    readings, gradient = random.standard_normal((COUNT, 1, 4)), random.standard_normal((4, 1))
+    points, kinds = random.random((6, 2))[random.integers(0, 6, COUNT)], random.integers(0, 2, COUNT)
+    cost, budget = random.integers(0, 6, COUNT) / 10, random.integers(4, 16) / 10 if priced else None
+    order, distance = random.permutation(COUNT).tolist(), random.choice([0, 0.1, 0.3])
+    fixed, forbidden = order[: random.integers(2)], order[COUNT - random.integers(2) :]
+    quotas = []
+    for _ in range(random.integers(1, 4)):
+        least = int(random.integers(0, 3))
+        most = [least, least + 1, None][random.integers(3)]
+        quotas.append((random.permutation(COUNT)[: random.integers(2, 7)], least, most))
+
+    def allowed(design):
+        for i, j in itertools.combinations(design, 2):
+            apart = np.linalg.norm(points[i] - points[j])
+            if apart < distance and not (apart == 0 and kinds[i] != kinds[j]):
+                return False
+        shares = all(
+            low <= len({*design} & {*group}) <= (COUNT if high is None else high) for group, low, high in quotas
+        )
+        affordable = budget is None or cost[list(design)].sum() <= budget + 1e-9
+        return shares and affordable and {*fixed} <= {*design} and not {*forbidden} & {*design}
+
+    def variance(design):
+        B = readings[list(design), 0]
+        return (gradient.T @ np.linalg.solve(np.eye(4) + B.T @ B, gradient)).item()
+
+    designs = (design for size in range(COUNT + 1) for design in itertools.combinations(range(COUNT), size))
+    limits = dict(fixed=fixed, forbidden=forbidden, min_distance=distance, cost=cost, budget=budget, quotas=quotas)
+    limits_for = partial(Constraints, points, kinds=kinds, **limits)
+    sizes = range(len(fixed), COUNT - len(forbidden) + 1)
+    return Variance(readings, gradient), limits_for, sizes, {d: variance(d) for d in designs if allowed(d)}
+
+
+@settings(max_examples=80)
+@given(st.integers(0, 10**6), st.sampled_from([None, None, 2, 3, 4]), st.booleans())
+def test_every_search_honours_quotas_with_every_other_constraint(seed, size, priced):
+    objective, limits_for, _, values = random_case(seed, priced or size is None)
+    values = {design: value for design, value in values.items() if design and size in (None, len(design))}
+    for name, search in {**SEARCHES, "iterated": local.iterated}.items():
+        if not values:
+            with pytest.raises(Infeasible, match="quota|min_distance|budget"):
+                search(objective, limits_for(size), 0)
+            continue
+        value = values[tuple(sorted(search(objective, limits_for(size), 0)))]
+        if name in ("auto", "exhaustive", "iterated"):
+            assert value == pytest.approx(min(values.values()), rel=1e-7)
+
+
+@given(st.integers(0, 10**6), st.floats(0, 1), st.booleans())
+def test_the_fewest_sensors_for_a_target_within_quotas(seed, share, priced):
+    objective, limits_for, sizes, values = random_case(seed, priced)
+    target = np.quantile(list(values.values()) or [objective.value([])], share) * (1 + 1e-6)
+    find = partial(fewest, SEARCHES["auto"], objective, limits_for, sizes, target**0.5, 0)
+    if not values:
+        with pytest.raises(Infeasible, match="quota"):
+            find()
+        return
+    design = tuple(sorted(find()))
+    assert values[design] <= target and len(design) == min(len(d) for d in values if values[d] <= target)
+
+
+def test_a_size_that_overlapping_quotas_rule_out_is_passed_over():
+    """Each quota takes exactly one sensor: candidate 0 alone, or the three others."""
+    objective = Variance(np.diag([0.1, 9, 9, 9])[:, None], np.ones((4, 1)))
+    limits_for = partial(Constraints, np.zeros((4, 1)), quotas=[([0, other], 1, 1) for other in (1, 2, 3)])
+    assert sorted(fewest(SEARCHES["auto"], objective, limits_for, range(5), 1.1, 0)) == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("size", "limits", "message"),
+    [
+        (
+            3,
+            {},
+            r"No 3 sensors can meet quotas\[0\] \(at least 2 of 3 candidates\) and quotas\[2\] \(exactly 2 .*\)\. ",
+        ),
+        (4, {"min_distance": 2.5}, r"No 4 sensors can be min_distance=2.5 apart"),
+        (None, {"budget": 3}, r"cheapest sensors that can meet quotas\[0\] .* quotas\[2\] .* cost 4, more than .* 3\."),
+        (4, {"fixed": [3, 4, 5]}, r"quotas\[2\] .* holds 3 fixed sensors"),
+        (4, {"forbidden": [0, 1]}, r"quotas\[0\] .* only 1 candidates that are not forbidden"),
+    ],
+)
+def test_a_conflict_names_only_the_limits_that_cause_it(size, limits, message):
+    quotas = [([0, 1, 2], 2, None), ([0, 5], 0, 2), ([3, 4, 5], 2, 2)]
+    with pytest.raises(Infeasible, match=message) as caught:
+        _ = Constraints(np.arange(6.0)[:, None], size, cost=np.ones(6), quotas=quotas, **limits).witness
+    assert "quotas[1]" not in str(caught.value)
+
+
+@pytest.mark.parametrize("dear", [1e6, 1e9, 1e18])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_cheapest_packing_with_one_very_dear_site(seed, dear):
+    random = np.random.default_rng(seed)
+    points, cost = random.random((14, 2)), np.r_[dear, random.uniform(1, 2, 13)]
+    apart = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(14) >= 0.25
+    cheapest = min(cost[list(d)].sum() for d in itertools.combinations(range(14), 4) if apart[np.ix_(d, d)].all())
+    assert cost[Constraints(points, 4, min_distance=0.25).packing(cost)].sum() == pytest.approx(cheapest, rel=1e-12)
