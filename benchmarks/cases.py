@@ -13,11 +13,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from goed_fd._whitened.goal import Expansion
 
 import contaminant
 import cube
 import goed_fd as goed
-from goed_fd._whitened.goal import Expansion
 from paper_problems import source, tracer
 
 WORLD = fd.COMM_WORLD

@@ -3,12 +3,16 @@
 import importlib
 from types import ModuleType
 
-from ._api.criteria import AOptimal, Criterion, DOptimal, GlOptimal, GqOptimal
+from ._api.criteria import AOptimal, Criterion, DOptimal, GlOptimal, GqOptimal, GsOptimal
 from ._api.placement import place_sensors
 from ._api.problem import InverseProblem
 from ._design.design import Design
 from ._inference.posterior import Posterior
+from ._inference.rehearsal import Rehearsal
+from ._priors.base import Prior
 from ._priors.bilaplacian import BiLaplacianPrior
+from ._priors.joint import JointPrior
+from ._priors.modal import ModalPrior, ScalarPrior
 from ._priors.quadratic import QuadraticCheck
 from ._sensors.sensors import Sensors
 from ._support.errors import ModelError, SolveError
@@ -22,10 +26,16 @@ __all__ = [
     "Design",
     "GlOptimal",
     "GqOptimal",
+    "GsOptimal",
     "InverseProblem",
+    "JointPrior",
+    "ModalPrior",
     "ModelError",
     "Posterior",
+    "Prior",
     "QuadraticCheck",
+    "Rehearsal",
+    "ScalarPrior",
     "Sensors",
     "SolveError",
     "place_sensors",

@@ -19,12 +19,15 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
-from ._api.criteria import Criterion
-from ._design.design import Design
+from ._api.criteria import Criterion, assessed_of
+from ._api.placement import place_sensors
+from ._api.problem import indices_of
+from ._design.design import Design, DesignLike
 from ._support.files import StrPath, write_atomically
 from ._tape.record import untaped
 
-__all__ = ["criterion_curve", "design", "field", "goal_densities", "save", "spectrum"]
+__all__ = ["budget_curve", "criterion_curve", "design", "field", "goal_densities", "save", "spectrum", "worth"]
+_LOOKS = [("o", "crimson"), ("s", "royalblue"), ("^", "darkorange"), ("D", "black"), ("v", "orchid")]  # of kinds
 
 
 def _axes(ax: Axes | None, dimension: int = 2) -> Any:
@@ -38,6 +41,8 @@ def _axes(ax: Axes | None, dimension: int = 2) -> Any:
 @untaped()
 def _corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates and values at every cell's corners, gathered from all ranks. A vector gives its length."""
+    if hasattr(expression, "_fields"):
+        raise TypeError(f"Draw one unknown at a time, such as m.{expression._fields[0]}.")
     if not isinstance(expression, ufl.classes.Expr) or not (meshes := ufl.domain.extract_domains(expression)):
         raise TypeError(f"Can only draw a Function or a UFL expression on a mesh, not a {type(expression).__name__}.")
     mesh: Any = meshes[0]
@@ -77,6 +82,20 @@ def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str |
     return axes
 
 
+def _mark(axes: Any, points: np.ndarray, **look: Any) -> None:
+    if points.shape[1] == 1:  # along the foot of the axes
+        axes.plot(points[:, 0], np.full(len(points), 0.03), transform=axes.get_xaxis_transform(), ls="", **look)
+    else:
+        axes.plot(*points.T, ls="", clip_on=False, zorder=10, **look)
+
+
+def _by_kind(kinds: Sequence[str] | None, count: int) -> list[tuple[str | None, np.ndarray, int]]:
+    """Each kind, its members, and its number in alphabetical order."""
+    if not kinds:
+        return [(None, np.arange(count), 0)]
+    return [(kind, np.flatnonzero(np.array(kinds) == kind), number) for number, kind in enumerate(sorted(set(kinds)))]
+
+
 def design(
     chosen: Design, over: Any = None, ax: Axes | None = None, *, candidates: ArrayLike | None = None, **style: Any
 ) -> Axes:
@@ -85,24 +104,91 @@ def design(
     axes = _axes(ax, dimension)
     if over is not None:
         field(over, axes, **style)
-
-    def mark(points: np.ndarray, **look: Any) -> None:
-        if dimension == 1:  # along the foot of the axes
-            axes.plot(points[:, 0], np.full(len(points), 0.03), transform=axes.get_xaxis_transform(), ls="", **look)
-        else:
-            axes.plot(*points.T, ls="", clip_on=False, zorder=10, **look)
-
     if candidates is not None:
-        mark(
-            np.reshape(candidates, (-1, dimension)),
-            marker="o",
-            ms=2.5,
-            mfc="white",
-            mec="0.3",
-            mew=0.4,
-            label="candidate",
-        )
-    mark(chosen.points, marker="o", ms=8, mfc="crimson", mec="white", label="sensor")
+        points = np.reshape(candidates, (-1, dimension))
+        _mark(axes, points, marker="o", ms=2.5, mfc="white", mec="0.3", mew=0.4, label="candidate")
+    for kind, members, number in reversed(_by_kind(chosen.kinds, len(chosen))):
+        marker, colour = _LOOKS[number % len(_LOOKS)]
+        size = 8 if number == 0 else 11  # the first kind shows on top of another at the same place
+        _mark(axes, chosen.points[members], marker=marker, ms=size, mfc=colour, mec="white", label=kind or "sensor")
+    if chosen.kinds:
+        axes.legend(framealpha=0.9, fontsize="small")
+    return axes
+
+
+def worth(
+    criterion: Criterion, chosen: DesignLike = (), ax: Axes | None = None, *, kind: str | None = None, **style: Any
+) -> Axes:
+    """A map of what the next sensor would be worth beside those `chosen`, at all candidates or those of one `kind`.
+
+    The colour is the fall in the criterion, in per cent; for D, the information gained. `style` goes to matplotlib.
+    """
+    sensors = assessed_of(criterion).snapshot.whitened.sensors
+    indices = indices_of(sensors, () if chosen is None else chosen)
+    gains, label = criterion.worth(indices), "information from one more sensor"
+    if criterion.name != "D":
+        gains, label = 100 * gains / criterion(indices), "fall in variance from one more sensor (%)"
+    groups = [group for group in _by_kind(sensors.kinds, len(sensors)) if kind in (None, group[0])]
+    if not groups:
+        raise ValueError(f"No candidate is of the kind {kind!r}. Their kinds are {sorted(set(sensors.kinds or ()))}.")
+    dimension, shown = sensors.points.shape[1], np.concatenate([members for _, members, _ in groups])
+    axes = _axes(ax, dimension)
+    for place, (name, members, number) in enumerate(reversed(groups)):
+        members = np.setdiff1d(members, indices)
+        members, marker = members[np.argsort(gains[members])], _LOOKS[number % len(_LOOKS)][0]
+        if dimension == 1:
+            axes.plot(
+                sensors.points[members, 0], gains[members], **{"marker": marker, "ls": "", "label": name, **style}
+            )
+            continue
+        area = np.clip(25_000 / len(shown), 6, 110) * 0.35**place  # kinds at one place lie inside each other
+        look = {"s": area, "marker": marker, "vmin": 0, "vmax": gains[shown].max(), "cmap": "YlOrRd", "label": name}
+        outline = {"edgecolors": "0.4", "linewidths": 0.3}
+        dots = axes.scatter(*sensors.points[members].T, c=gains[members], **{**look, **outline, **style})
+    if len(indices):
+        _mark(axes, sensors.points[indices], marker="X", ms=9, mfc="black", mec="white", label="in the design")
+    if dimension == 1:
+        axes.set(xlabel="x", ylabel=label, ylim=(0, None))
+    else:
+        axes.set_aspect("equal")
+        axes.figure.colorbar(dots, ax=axes, label=label, shrink=0.8, pad=0.12 if dimension == 3 else 0.04)
+    if len(groups) > 1 or len(indices):
+        axes.legend(framealpha=0.9, fontsize="small")
+    return axes
+
+
+def budget_curve(
+    criterion: Criterion,
+    ax: Axes | None = None,
+    *,
+    budgets: Sequence[float] | None = None,
+    sizes: Sequence[int] | None = None,
+    label: str | None = None,
+    **constraints: Any,
+) -> Axes:
+    """The deviation left against the budget, or against the number of sensors, from a new design for each.
+
+    Give either `budgets` or `sizes`. The other keywords go to `place_sensors`. D gives the information gain.
+    """
+    if (budgets is None) == (sizes is None):
+        raise ValueError("Give either budgets= or sizes=, a list of the values to try.")
+    name, steps = ("k", list(sizes)) if sizes is not None else ("budget", list(budgets))  # type: ignore[arg-type]
+    if not steps:
+        raise ValueError("There are no budgets or sizes to try. Give at least one.")
+    designs = [place_sensors(criterion, **{name: step}, **constraints) for step in steps]
+    axes, gain = _axes(ax), criterion.name == "D"
+    (line,) = axes.plot(steps, [-one.value if gain else one.std for one in designs], marker="o", label=label)
+    full = designs[0].full_value
+    axes.axhline(
+        -full if gain else full**0.5, color=line.get_color(), ls=":", label=None if label else "every candidate"
+    )
+    axes.set(
+        xlabel="budget" if sizes is None else "sensors",
+        ylabel="information gain" if gain else "expected deviation",
+        ylim=(0, None),
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=sizes is not None))
+    axes.legend()
     return axes
 
 
@@ -127,7 +213,7 @@ def criterion_curve(criterion: Criterion, designs: Sequence, ax: Axes | None = N
     """A criterion against the number of sensors, for a list of designs or for the growing prefixes of one."""
     axes = _axes(ax)
     if len(designs) and not np.iterable(designs[0]):
-        indices = criterion.problem._indices(designs)
+        indices = indices_of(criterion.problem.sensors, designs)
         designs = [indices[:size] for size in range(len(indices) + 1)]
     axes.plot([len(each) for each in designs], [criterion(each) for each in designs], **{"marker": "o", **style})
     axes.set(

@@ -4,6 +4,13 @@ import firedrake as fd
 import numpy as np
 from firedrake import dx, grad, inner
 
+from goed_fd._api.problem import snapshot_of
+
+
+def counts(problem):
+    """The columns of forward, adjoint and Hessian actions so far."""
+    return snapshot_of(problem).whitened.counts
+
 
 def whole(field):
     with field.dat.vec_ro as vector:

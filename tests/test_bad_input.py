@@ -95,7 +95,7 @@ def test_bad_designs_options_and_data(V):
         (lambda: goed.place_sensors(criterion, 4, min_distance=0.9), "min_distance=0.9"),
         (lambda: goed.place_sensors(criterion, target_std=1e-9), "every permitted candidate"),
         (lambda: problem.posterior([0, 1], np.zeros(5)), r"\(5,\).*needs \(2,\)"),
-        (lambda: problem.posterior([0, 3], [1.0, np.nan]), "candidate 3 .* not finite"),
+        (lambda: problem.posterior([0, 3], [1.0, np.inf]), "candidate 3 .* infinite"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

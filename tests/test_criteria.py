@@ -6,8 +6,10 @@ import pytest
 from firedrake.petsc import PETSc
 
 import goed_fd as goed
-from dense import Dense, matrix, quadratic_goal, whole
+from dense import Dense, counts, matrix, quadratic_goal, whole
+from goed_fd._api.problem import snapshot_of
 from goed_fd._linalg.eigen import leading_eigenpairs
+from goed_fd._priors import variance
 from models import AFFINE, points
 from paper_problems import grid, source, tracer
 
@@ -54,9 +56,9 @@ def test_every_method_with_one_or_several_readings(name, method):
 def test_a_list_of_points_gives_the_average_and_shares_the_forward_work(small, kind, method):
     problem, at = small.problem(), small.prior.sample(3, seed=1)
     each = [kind(problem, small.goal, point, method=method)([2, 7]) for point in at]
-    before = problem._counts["adjoint"]
+    before = counts(problem)["adjoint"]
     criterion = kind(problem, small.goal, at, method=method)
-    assert problem._counts["adjoint"] == before
+    assert counts(problem)["adjoint"] == before
     assert criterion([2, 7]) == pytest.approx(np.mean(each), rel=1e-8)
 
 
@@ -74,13 +76,22 @@ def test_more_sensors_than_unknowns_and_coincident_candidates():
 def test_auto_picks_by_cost(small):
     assert goed.AOptimal(small.problem()).method == "exact"
     assert goed.AOptimal(small.problem(), rank=5).method == "svd"
-    assert goed.AOptimal(tracer(7, 45).problem()).method == "svd"
+    assert goed.AOptimal(tracer(7, 45).problem()).method == "exact"  # from a tangent for each of 64 unknowns
+
+
+def test_auto_truncates_where_readings_and_unknowns_are_many():
+    case = tracer(49, 45)
+    problem, design = case.problem(), [3, 700, 1012, 1013, 1500]
+    few = goed.InverseProblem(case.forward, case.prior, goed.Sensors(case.sensors.points[design], 1e-5**0.5))
+    criterion = goed.GqOptimal(problem, case.goal)
+    assert criterion.method == "svd" and counts(problem)["adjoint"] < 600
+    assert criterion(design) == pytest.approx(goed.GqOptimal(few, case.goal, method="exact")(range(5)), rel=1e-3)
 
 
 def test_a_large_mesh_estimates_the_prior_trace_with_its_error(monkeypatch):
     case = tracer(39, 4)
     exact = goed.AOptimal(case.problem())([3])
-    monkeypatch.setattr(goed.BiLaplacianPrior, "_is_small", False)
+    monkeypatch.setitem(variance._EXACT_UP_TO, True, 0)
     estimate = goed.AOptimal(case.problem())
     assert 0 < abs(estimate([3]) - exact) <= 4 * estimate.standard_error([3]) < 1e-3 * exact
 
@@ -90,8 +101,8 @@ def test_actions_follow_the_papers_cost_table_on_any_mesh():
     design, k, p, d = [3, 60, 101, 150, 40], 5, 8, 169
 
     def spent(problem, work):
-        before = problem._counts.copy()
-        return work(), problem._counts - before
+        before = counts(problem).copy()
+        return work(), counts(problem) - before
 
     tables = []
     for cells in (29, 119):
@@ -108,7 +119,7 @@ def test_actions_follow_the_papers_cost_table_on_any_mesh():
         assert k <= each["hessian"] <= k + 1
         assert k <= each["forward"] == each["adjoint"] <= 2 * (k + 1)
         once, each = table["svd"]
-        rank = problem._bases["svd"][1].fields.shape[1]
+        rank = snapshot_of(problem).whitened.reduction("svd").basis.fields.shape[1]
         assert not each and rank < d and rank <= once["hessian"] <= rank + 16 and once["forward"] <= 4 * rank
         assert table["exact"] == ({"adjoint": d, "hessian": d + 16}, {})
         tables.append(table)
@@ -163,11 +174,12 @@ def test_slepc_options_arrive_and_non_convergence_is_an_error():
             del options[key]
 
 
-def test_a_request_too_large_for_memory_is_refused_before_it_starts():
-    problem = tracer(7, 400).problem()
+def test_a_request_too_large_for_memory_is_refused_before_it_starts(monkeypatch):
+    problem = tracer(49, 60).problem()
+    monkeypatch.setenv("GOED_MEMORY_GB", "0.1")
     with pytest.raises(MemoryError, match='method="svd" would need'):
         goed.AOptimal(problem, method="exact")
-    assert problem._counts["adjoint"] == 0
+    assert counts(problem)["adjoint"] == 0
     with pytest.raises(MemoryError, match="goal_samples"):
         problem.prior.sample(10**10)
 

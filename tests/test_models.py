@@ -6,7 +6,9 @@ import pytest
 
 import goed_fd as goed
 from dense import Dense, function, whole
-from goed_fd._whitened.goal import Expansion
+from goed_fd._linalg.sparse import values
+from goed_fd._priors.base import gaussian_of
+from goed_fd._tape.goal import Expansion
 from models import AFFINE, NONLINEAR, goal_of, points
 
 MODELS = AFFINE | NONLINEAR
@@ -36,10 +38,11 @@ def test_criteria_match_dense_algebra(name):
 def test_goal_derivatives_match_finite_differences(name):
     V, forward = MODELS[name]()
     goal, at, first, second = goal_of(forward), smooth(V, 1), smooth(V, 2), smooth(V, -1)
-    expansion = Expansion(goal, goed.BiLaplacianPrior(V, 0.3, 3.0), at, second_order=True, check=True)
+    prior = gaussian_of(goed.BiLaplacianPrior(V, 0.3, 3.0))
+    expansion = Expansion(goal, prior.layout, values(at), second_order=True, directions=prior.directions)
     with first.dat.vec_ro as vector:
         curved = expansion.curvature(vector.array_r[:, None].copy())
-    gradient, curved = (np.concatenate(V.comm.allgather(block[:, 0])) for block in (expansion.dual_gradient, curved))
+    gradient, curved = (np.concatenate(V.comm.allgather(block[:, 0])) for block in (expansion.gradient, curved))
 
     def value(s, t):
         return float(goal(function(V, whole(at) + s * whole(first) + t * whole(second))))

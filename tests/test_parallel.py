@@ -8,6 +8,7 @@ import pytest
 from mpi4py import MPI
 
 import goed_fd as goed
+from dense import counts
 from paper_problems import grid, source, tracer
 
 WORLD = MPI.COMM_WORLD
@@ -83,7 +84,7 @@ def test_members_share_the_work_and_each_others_errors():
     case = tracer(7, 6, ensemble.comm)
     problem = case.problem(ensemble=ensemble, check=False)
     goed.DOptimal(problem)
-    assert WORLD.allreduce(problem._counts["adjoint"]) == 36
+    assert WORLD.allreduce(counts(problem)["adjoint"]) == 36
 
     def goal(m):
         if fd.assemble(m * fd.dx) > 2.5:

@@ -7,6 +7,8 @@ from firedrake import ds, dx, grad, inner
 
 import goed_fd as goed
 from dense import Dense, jacobian, matrix, prior_matrices, quadratic_goal, whole
+from goed_fd._priors import variance
+from goed_fd._priors.base import gaussian_of
 from models import AFFINE, NONLINEAR, points
 from paper_problems import tracer
 
@@ -30,7 +32,7 @@ def test_prior_deviation_and_samples(name):
     assert whole(prior.sample(1)[0]) != pytest.approx(whole(prior.sample(1)[0]))
 
     # The samples are exact: the map from the normal numbers to white noise is a square root of M⁻¹ to rounding.
-    noise, count = prior._noise, 2 * V.dim()
+    noise, count = gaussian_of(prior).space.fields[0].noise, 2 * V.dim()
     normals, white = (
         np.vstack(V.comm.allgather(b)) for b in (noise._normals(0, range(count)), noise.draw(0, range(count)))
     )
@@ -98,7 +100,7 @@ def test_large_meshes_estimate_the_deviation_within_five_percent(monkeypatch):
     problem = case.problem()
     fields = case.prior, problem.posterior(range(169), problem.simulate(case.truth, seed=0))
     exact = [whole(field.std()) for field in fields]
-    monkeypatch.setattr(goed.BiLaplacianPrior, "_is_small", False)
+    monkeypatch.setitem(variance._EXACT_UP_TO, True, 0)
     for field, expected in zip(fields, exact, strict=True):
         assert 1e-4 < abs(whole(field.std()) / expected - 1).max() < 0.05
 

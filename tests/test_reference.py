@@ -9,6 +9,7 @@ import pytest
 
 import goed_fd as goed
 import paper_problems
+from dense import counts
 
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 
@@ -72,11 +73,11 @@ def test_leading_eigenvalues(paper):
 
 def test_greedy_sequence_needs_no_pde_solve(paper):
     criterion, known = goed.GqOptimal(paper.problem, paper.case.goal), paper.known["greedy_Gq"]
-    before = dict(paper.problem._counts)
+    before = dict(counts(paper.problem))
     design = goed.place_sensors(criterion, 20, "greedy")
     assert list(design) == known["order"]
     assert [criterion(design[:size]) for size in range(1, 21)] == pytest.approx(known["values"], rel=1e-7, abs=0)
-    assert paper.problem._counts == before
+    assert counts(paper.problem) == before
 
 
 @pytest.mark.serial

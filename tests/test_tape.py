@@ -10,9 +10,12 @@ from firedrake.petsc import PETSc
 import goed_fd as goed
 from dense import Dense, function, whole
 from goed_fd._linalg import direct
+from goed_fd._linalg.layout import Layout
 from goed_fd._linalg.sparse import values
 from goed_fd._support.parallel import total
-from goed_fd._whitened.goal import Expansion
+from goed_fd._tape import taped
+from goed_fd._tape.forms import Unfactorable
+from goed_fd._tape.goal import Expansion
 from models import AFFINE, NONLINEAR, goal_of, points, poisson, square
 from paper_problems import tracer
 
@@ -20,7 +23,7 @@ from paper_problems import tracer
 def test_hessian_matches_a_reduced_functional_and_has_third_order_remainders():
     case = tracer(12)
     (direction,), comm = case.prior.sample(1, seed=0), case.truth.comm
-    ours = Expansion(case.goal, case.prior, case.truth, second_order=True, check=False)
+    ours = Expansion(case.goal, Layout(case.truth.function_space()), values(case.truth), second_order=True)
     curved = ours.curvature(values(direction)[:, None])[:, 0]
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
@@ -28,22 +31,27 @@ def test_hessian_matches_a_reduced_functional_and_has_third_order_remainders():
         functional = adjoint.ReducedFunctional(case.goal(m), adjoint.Control(m))
         pyadjoint.pause_annotation()
         theirs = whole(functional.derivative()), whole(functional.hessian(direction))
-    for mine, reference in zip((ours.dual_gradient[:, 0], curved), theirs, strict=True):
+    for mine, reference in zip((ours.gradient[:, 0], curved), theirs, strict=True):
         assert np.linalg.norm(np.concatenate(comm.allgather(mine)) - reference) < 1e-10 * np.linalg.norm(reference)
 
-    slope, bend = total(comm, values(direction) @ np.column_stack([ours.dual_gradient[:, 0], curved]))
+    slope, bend = total(comm, values(direction) @ np.column_stack([ours.gradient[:, 0], curved]))
     steps = 0.02 / 2.0 ** np.arange(4)
     moved = [case.goal(function(m.function_space(), whole(case.truth) + h * whole(direction))) for h in steps]
     remainders = abs(np.array(moved) - ours.value - steps * slope - steps**2 * bend / 2)
     assert np.log2(remainders[:-1] / remainders[1:]) == pytest.approx(3, abs=0.1)
 
 
+def unfactorable(*arguments, **options):
+    raise Unfactorable("tape")
+
+
+@pytest.mark.filterwarnings("ignore:goed_fd cannot factor")
 @pytest.mark.parametrize("name", ["real_space_time", "mixed_subfunction", "data_loaded_at_each_step", "nonlinear_pde"])
 def test_pyadjoints_own_actions_give_the_same_criterion(name, monkeypatch):
     V, forward = (AFFINE | NONLINEAR)[name]()
     prior, found = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=0.7), []
-    for factored in (True, False):
-        monkeypatch.setattr(goed.InverseProblem, "_factored", factored)
+    for factor in (taped.factor, unfactorable):
+        monkeypatch.setattr(taped, "factor", factor)
         problem = goed.InverseProblem(forward, prior, goed.Sensors(points(V)[:2], 0.02), at=prior.mean)
         found.append(goed.GqOptimal(problem, goal_of(forward), probes=2)([1]))
     assert found[0] == pytest.approx(found[1], rel=1e-9)
@@ -87,9 +95,10 @@ def test_an_unknown_block_falls_back_with_one_warning(recwarn):
     assert len(set(named)) == 2  # one for the model and one for the goal
 
 
+@pytest.mark.filterwarnings("ignore:goed_fd cannot factor")
 def test_the_fallback_refuses_a_reassigned_constant(monkeypatch):
     V, forward = AFFINE["reassigned_constant"]()
-    monkeypatch.setattr(goed.InverseProblem, "_factored", False)
+    monkeypatch.setattr(taped, "factor", unfactorable)
     with pytest.raises(goed.ModelError, match="reassigns a Constant.*Real space"):
         goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 1, 1), goed.Sensors(points(V), 1), check=False)
 
@@ -121,13 +130,14 @@ def test_iterative_solvers_are_never_factorised(factorisations):
     assert not factorisations
 
 
-def test_a_coefficient_changed_between_problems_is_seen_by_the_second_only():
+def test_a_coefficient_changed_between_problems_is_seen_by_the_second():
     V, *_ = square()
     weight, prior, sensors = fd.Function(V).assign(1), goed.BiLaplacianPrior(V, 1, 1), goed.Sensors(points(V), 0.1)
     before = goed.InverseProblem(lambda m: poisson(V, weight * m), prior, sensors)
+    eigenvalues = before.misfit_eigenpairs(2)[0]
     weight.assign(3)
     after = goed.InverseProblem(lambda m: poisson(V, weight * m), prior, sensors)
-    assert after.misfit_eigenpairs(2)[0] == pytest.approx(9 * before.misfit_eigenpairs(2)[0])
+    assert after.misfit_eigenpairs(2)[0] == pytest.approx(9 * eigenvalues)
 
 
 @pytest.mark.parametrize("annotating", [False, True])

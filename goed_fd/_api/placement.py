@@ -1,15 +1,91 @@
 """Choosing the sensors."""
 
+from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._design.design import Design, DesignLike
+from .._inference.posterior import design_shares
 from .._search.choose import SEARCHES, fewest
 from .._search.constraints import Constraints
+from .._sensors.sensors import Sensors, fingerprint, subset
 from .._support.errors import positive_number, whole_number
 from .._tape.record import untaped
-from .criteria import Criterion
+from .criteria import Assessed, Criterion, assessed_of
+from .problem import indices_of
+
+Quota = tuple[DesignLike, int | None, int | None]
+
+
+def _quotas(sensors: Sensors, quotas: Iterable[Quota] | None) -> list[tuple[np.ndarray, int, int | None]]:
+    checked = []
+    for number, quota in enumerate(() if quotas is None else quotas):
+        name = f"quotas[{number}]"
+        if not isinstance(quota, tuple | list) or len(quota) != 3 or not isinstance(quota[0], Iterable):
+            raise ValueError(f"{name} must be (indices, least, most), as in quotas=[([0, 1, 2], 1, 2)], not {quota!r}.")
+        indices = np.unique(indices_of(sensors, quota[0], name, distinct=False))
+        least = 0 if quota[1] is None else whole_number(quota[1], f"The least of {name}", 0)
+        most = None if quota[2] is None or quota[2] == np.inf else whole_number(quota[2], f"The most of {name}", 0)
+        if most is not None and least > most:
+            raise ValueError(
+                f"{name} asks for at least {least} sensors and at most {most}. Give (indices, least, most)."
+            )
+        checked.append((indices, least, most))
+    return checked
+
+
+def _candidates(assessed: Assessed) -> Sensors:
+    """The candidates that the criterion was built on, with the costs and the names that they have now."""
+    taped, now = assessed.snapshot.whitened.sensors, assessed.snapshot.sensors
+    sensors = subset(taped, None)
+    if len(now) == len(taped):
+        sensors.cost, sensors.names = now.cost, now.names
+    return subset(sensors, None)
+
+
+def _design(criterion: Criterion, assessed: Assessed, sensors: Sensors, chosen: list[int]) -> Design:
+    problem, assessment, goals = assessed.snapshot.whitened, assessed.assessment, assessed.goals
+    indices = np.array(chosen, dtype=int)
+
+    def pick(entries: list | np.ndarray | None) -> Any:
+        if entries is None or isinstance(entries, np.ndarray):
+            return entries if entries is None else entries[indices]
+        return [entries[index] for index in chosen]
+
+    def each_goal(design: list[int]) -> np.ndarray:
+        return np.sqrt(assessment.terms(sorted(design)).values.mean(axis=0))
+
+    extras: dict[str, Any] = {}
+    if goals and goals.several:
+        extras |= {"goals": goals.names, "weights": assessment.weights}
+        extras |= {"goal_std_before": each_goal([]), "goal_std_after": each_goal(chosen)}
+    if goals and len(problem.prior.layout.parts) > 1:
+        gradients = goals.gradients(assessment.weights)
+        extras["variance_shares"] = design_shares(assessed.snapshot.prior, problem, indices, gradients) or None
+    matters = problem.readings.by_kind or isinstance(sensors.correlation, dict)
+    return Design(
+        indices=indices,
+        points=sensors.points[indices],
+        names=pick(sensors.names),
+        noise_std=pick(sensors.noise_std),
+        cost=pick(sensors.cost),
+        criterion=criterion.name,
+        value=assessment.value(chosen),
+        empty_value=assessment.value([]),
+        full_value=assessment.value(range(len(sensors))),
+        failure_values=np.array([assessment.value([*chosen[:i], *chosen[i + 1 :]]) for i in range(len(chosen))]),
+        _candidates=fingerprint(sensors),
+        _comm=problem.team.everyone,
+        kinds=pick(sensors.kinds) if matters else None,
+        bias_std=pick(sensors.bias_std),
+        correlation=sensors.correlation,
+        rests_on=assessed.rests_on,
+        standard_error=float(np.nan_to_num(assessed.error(chosen))),
+        of=assessed.of,
+        **extras,
+    )
 
 
 @untaped()
@@ -24,6 +100,7 @@ def place_sensors(
     seed: int = 0,
     *,
     target_std: float | None = None,
+    quotas: Iterable[Quota] = (),
 ) -> Design:
     """Choose the candidates that minimise a criterion.
 
@@ -37,17 +114,28 @@ def place_sensors(
     fixed, forbidden
         Indices of candidates that must, or must not, be in the design.
     min_distance
-        The least straight-line distance between any two sensors.
+        The least straight-line distance between any two sensors, except different kinds at one place.
     budget
         The most that the design may cost, fixed sensors included. The `Sensors` must have a cost.
     seed
         The same seed gives the same design, and for every search but ``"relaxed"`` on any number of ranks.
     target_std
         Choose the fewest sensors, and at most `k`, that bring the square root of the criterion down to this.
+    quotas
+        A list of ``(indices, least, most)``: how many sensors a region or a kind may have, the fixed ones included.
+        The groups may overlap, and ``None`` sets no limit.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    ValueError
+        If no design meets the constraints. The message names those that conflict.
     """
-    if not isinstance(criterion, Criterion):
-        raise TypeError(f"criterion must be one such as GqOptimal(problem, goal), not a {type(criterion).__name__}.")
-    problem, objective, sensors = criterion.problem, criterion._objective, criterion.problem.sensors
+    assessed = assessed_of(criterion)
+    problem, objective, sensors = assessed.snapshot.whitened, assessed.assessment.objective, _candidates(assessed)
     if search not in SEARCHES:
         raise ValueError(f"search must be one of {', '.join(map(repr, SEARCHES))}, not {search!r}.")
     if k is None and budget is None and target_std is None:
@@ -57,9 +145,9 @@ def place_sensors(
     if target_std is not None and criterion.name == "D":
         raise ValueError("DOptimal measures information, and has no deviation for a target_std. Give k or a budget.")
     fixed, forbidden = () if fixed is None else fixed, () if forbidden is None else forbidden
-    fixed = problem._indices(fixed, "fixed").tolist()
-    forbidden = problem._indices(forbidden, "forbidden", distinct=False).tolist()  # zones may overlap
-    k, seed = None if k is None else whole_number(k, "k", 0), problem._team.seed(seed)
+    fixed = indices_of(sensors, fixed, "fixed").tolist()
+    forbidden = indices_of(sensors, forbidden, "forbidden", distinct=False).tolist()  # zones may overlap
+    k, seed = None if k is None else whole_number(k, "k", 0), problem.team.seed(seed)
     limits_for = partial(
         Constraints,
         sensors.points,
@@ -68,6 +156,8 @@ def place_sensors(
         cost=sensors.cost,
         min_distance=positive_number(min_distance, "min_distance", or_zero=True),
         budget=None if budget is None else positive_number(budget, "budget", or_zero=True),
+        quotas=_quotas(sensors, quotas),
+        kinds=np.unique(sensors.kinds, return_inverse=True)[1] if sensors.kinds and problem.readings.by_kind else None,
     )
 
     def choose() -> list[int]:
@@ -77,22 +167,7 @@ def place_sensors(
         sizes = range(min(len(fixed), most), most + 1)
         return fewest(SEARCHES[search], objective, limits_for, sizes, positive_number(target_std, "target_std"), seed)
 
-    # Small matrices are searched by one rank. A method that solves PDEs for each design needs them all.
-    chosen = problem._team.on_root(choose) if criterion.method in ("exact", "svd") else choose()
+    chosen = assessed.assessment.search(problem.team, choose)
     if search != "greedy":
         chosen = [*fixed, *sorted(chosen[len(fixed) :])]
-    indices = np.array(chosen, dtype=int)
-    return Design(
-        indices=indices,
-        points=sensors.points[indices],
-        names=None if sensors.names is None else [sensors.names[index] for index in chosen],
-        noise_std=sensors.noise_std[indices],
-        cost=None if sensors.cost is None else sensors.cost[indices],
-        criterion=criterion.name,
-        value=criterion(indices),
-        empty_value=criterion([]),
-        full_value=criterion(range(len(sensors))),
-        failure_values=np.array([criterion(np.delete(indices, place)) for place in range(len(indices))]),
-        _candidates=sensors._fingerprint,
-        _comm=problem._team.everyone,
-    )
+    return _design(criterion, assessed, sensors, chosen)

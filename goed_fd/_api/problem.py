@@ -1,178 +1,299 @@
 """The Bayesian inverse problem."""
 
 import hashlib
-from collections import Counter
+import pickle
+import zlib
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from .._design.design import Design, DesignLike
-from .._inference.posterior import Posterior
-from .._linalg.sparse import values
-from .._priors.bilaplacian import BiLaplacianPrior
-from .._priors.field import as_field
+from .._design.design import Design, DesignLike, require_made_for
+from .._inference.posterior import Posterior, infer
+from .._inference.rehearsal import Rehearsal, rehearse
+from .._linalg.layout import Layout
+from .._priors.base import Prior, gaussian_of
+from .._priors.field import as_column
+from .._priors.gaussian import Gaussian
+from .._sensors.noise import Noise
 from .._sensors.observer import Observer
-from .._sensors.sensors import Sensors
-from .._support import memory
+from .._sensors.sensors import Sensors, fingerprint, subset
 from .._support.errors import candidate_indices, whole_number
-from .._support.parallel import Team, anywhere
+from .._support.parallel import Team, anywhere, warn
+from .._support.types import Field, Goal, Unknown
+from .._tape.goal import require_goal
 from .._tape.record import untaped
-from .._whitened.basis import Basis, footprint
-from .._whitened.forward import Linearisation, observe
+from .._tape.watch import Watch, checksum
+from .._whitened.basis import leading
+from .._whitened.forward import observe
+from .._whitened.problem import Whitened
 
-_SVD_THRESHOLD = 0.003  # a direction with a smaller misfit eigenvalue loses under 0.3% of its variance to all sensors
-_SVD_LEAST_RANK = 32  # so that very noisy sensors are still told apart
+_MEASUREMENT = ("points", "kinds", "noise_std", "bias_std", "correlation")  # costs and names may change freely
 
 
-def _team(prior: BiLaplacianPrior, ensemble: fd.Ensemble | None) -> Team:
-    comm = prior._space.comm
+def _team(layout: Layout, ensemble: fd.Ensemble | None) -> Team:
     if ensemble is None:
-        return Team(comm)
+        return Team(layout.comm)
     if not isinstance(ensemble, fd.Ensemble):
         raise TypeError(f"ensemble must be a firedrake.Ensemble, not a {type(ensemble).__name__}.")
-    if anywhere(ensemble.global_comm, MPI.Comm.Compare(comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT)):
+    if anywhere(ensemble.global_comm, MPI.Comm.Compare(layout.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT)):
         raise ValueError("The mesh is not on the ensemble's communicator. Create it with comm=ensemble.comm.")
-    layouts = ensemble.ensemble_comm.allgather(hashlib.sha256(prior._noise.keys.data).digest())
-    if anywhere(ensemble.global_comm, len(set(layouts)) > 1):
-        raise ValueError("The ensemble's members have different meshes or partitions. Build the same mesh on each.")
-    return Team(comm, ensemble)
+    team = Team(layout.comm, ensemble)
+    for V in layout.spaces:
+        coordinates = V.mesh().unique().coordinates.dat.data_ro
+        if anywhere(team.everyone, len(set(team.members.allgather((layout.rows, checksum(coordinates))))) > 1):
+            raise ValueError("The ensemble's members have different meshes or partitions. Build the same mesh on each.")
+    return team
+
+
+def _require_same_sensors(sensors: Sensors, team: Team) -> None:
+    labels = hashlib.sha256(f"{fingerprint(sensors)} {sensors.kinds}".encode())  # a tolerance would be metres on a map
+    matrices = sensors.correlation.values() if isinstance(sensors.correlation, dict) else [sensors.correlation]
+    others = [np.ravel(given) for given in (sensors.bias_std, *matrices) if given is not None]
+    deviations = (
+        np.ravel(sensors.noise_std) if isinstance(sensors.noise_std, np.ndarray) else np.hstack(sensors.noise_std)
+    )
+    for numbers in (np.array(list(labels.digest())), np.log(deviations), np.concatenate([np.zeros(0), *others])):
+        team.require_same(team.everyone, numbers, "The list of candidates")
+
+
+def column_of(problem: Whitened | tuple[Gaussian, Team], value: Field, name: str) -> np.ndarray:
+    """A user's value for m, checked."""
+    prior, team = (problem.prior, problem.team) if isinstance(problem, Whitened) else problem
+    column = as_column(prior.layout, value, name)
+    for rows in prior.layout.slices:  # each in its own units
+        team.require_same(team.members, column[rows], name)
+    return column
+
+
+def indices_of(
+    sensors: Sensors, design: DesignLike | None, name: str = "The design", distinct: bool = True
+) -> np.ndarray:
+    """A user's design, checked. ``None`` stands for all candidates."""
+    if design is None:
+        return np.arange(len(sensors))
+    if isinstance(design, Design):
+        require_made_for(design, sensors)
+    return candidate_indices(design, len(sensors), name, distinct)
+
+
+def warn_of_changes(comm: MPI.Comm, names: list[str], since: str) -> None:
+    """Say what has changed, if anything has."""
+    if names:
+        listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+        warn(comm, f"{listed} ha{'s' if len(names) == 1 else 've'} changed since {since}")
+
+
+class Snapshot(NamedTuple):
+    """A problem as it was taped: the user's objects, the `whitened` problem, and a `watch` on what that rests on."""
+
+    forward: Callable[[Unknown], object]
+    prior: Prior
+    sensors: Sensors
+    whitened: Whitened
+    watch: Watch
+
+    def changed(self, problem: "InverseProblem") -> list[str]:
+        """What is no longer so."""
+        names = ("forward", "prior", "sensors")
+        return [f"problem.{n}" for n in names if getattr(problem, n) is not getattr(self, n)] or self.watch.changed()
+
+
+def _snapshot(problem: "InverseProblem", at: np.ndarray | None, team: Team, check: bool) -> Snapshot:
+    forward, prior, given = problem.forward, problem.prior, problem.sensors
+    gaussian, sensors = gaussian_of(prior), subset(given, None)
+    _require_same_sensors(sensors, team)
+    column_of((gaussian, team), prior.mean, "The prior mean")
+    layout, point = gaussian.layout, gaussian.mean if at is None else at
+    observer = Observer(forward, sensors, layout.spaces[0].mesh().unique())
+    watch = Watch(forward, partial(observe, observer, layout, point), layout.comm)
+    whitened = Whitened(observer, gaussian, at, team, check)
+    watch.settle(whitened.model.taped)
+    whitened.verify()
+    for name in _MEASUREMENT:
+        watch.add(f"sensors.{name}", lambda name=name: zlib.crc32(pickle.dumps(getattr(given, name), 4)))  # type: ignore[misc]
+    for mesh in {*observer.meshes, *(V.mesh().unique() for V in layout.spaces)}:
+        watch.add_value("the mesh", mesh.coordinates)
+    watch.add("prior.mean", lambda: checksum(as_column(layout, prior.mean, "The prior mean")))
+    return Snapshot(forward, prior, given, whitened, watch)
 
 
 class InverseProblem:
     """A forward model, a prior and candidate sensors: ``data = forward(m) at the sensors + noise``.
 
+    If a coefficient of the model or an attribute of the sensors changes later, the problem tapes the model again and
+    says so.
+
     Parameters
     ----------
     forward
-        A function of the parameter `m`, in ordinary Firedrake code. It returns the observed field, as a Function or
-        a UFL expression, or yields (or returns a list of) one for each observation time.
+        A function of the unknown `m`, in ordinary Firedrake code. It returns the observed field, as a Function or a
+        UFL expression, or yields (or returns a list of) one for each observation time. Where the candidates are of
+        several kinds it gives dicts by kind, whose entries are fields, or lists of assembled numbers with one for each
+        candidate of that kind.
     prior, sensors
-        What is known of `m`, and where it can be measured.
+        What is known of `m`, and where it can be measured. The prior may be an earlier survey's `Posterior`.
     at
         Where to linearise a nonlinear model. Without it the model must be affine.
     check
         Compare every recorded derivative, of the model and of goals, with finite differences.
     ensemble
         A `firedrake.Ensemble` whose members share the work. The mesh must be on ``ensemble.comm``.
-    """
 
-    _factored = True  # tests and benchmarks turn this off, to compare with pyadjoint's own actions
+    Raises
+    ------
+    ModelError
+        If the model cannot be taped, fails the check, does not depend on `m`, or is nonlinear without `at`.
+    SolveError
+        If it diverges.
+    ValueError
+        If a candidate is outside the mesh, or the noise does not match the readings.
+    """
 
     @untaped()
     def __init__(
         self,
-        forward: Callable[[fd.Function], Any],
-        prior: BiLaplacianPrior,
+        forward: Callable[[Unknown], object],
+        prior: Prior,
         sensors: Sensors,
-        at: Any = None,
+        at: Field = None,
         check: bool = True,
         ensemble: fd.Ensemble | None = None,
     ) -> None:
         if not callable(forward):
             raise TypeError(f"forward must be a function of m, not a {type(forward).__name__}.")
-        if not isinstance(prior, BiLaplacianPrior) or not isinstance(sensors, Sensors):
-            raise TypeError("Call InverseProblem(forward, prior, sensors) with a BiLaplacianPrior and Sensors.")
-        self.forward, self.prior, self.sensors, self._check = forward, prior, sensors, bool(check)
-        self._space, self._team = prior._space, _team(prior, ensemble)
-        digest = np.array(list(bytes.fromhex(sensors._fingerprint)))  # a tolerance would be metres in map coordinates
-        for numbers in (digest, np.log(sensors.noise_std)):
-            self._team.require_same(self._team.everyone, numbers, "The list of candidates")
-        self._field(prior.mean, "The prior mean")
-        self._counts: Counter = Counter()  # the columns of forward, adjoint and Hessian actions so far
-        self._bases: dict[str, tuple[int | None, Basis]] = {}
-        self._observer = Observer(forward, sensors, self._space.V.mesh())
-        self._model = self._linearise(self._field(prior.mean if at is None else at, "at"))
-        if check:
-            self._model.check(must_be_affine=at is None)
+        if not isinstance(prior, Prior) or not isinstance(sensors, Sensors):
+            raise TypeError("Call InverseProblem(forward, prior, sensors) with a Prior and Sensors.")
+        self.forward, self.prior, self.sensors = forward, prior, sensors
+        gaussian = gaussian_of(prior)
+        team = _team(gaussian.layout, ensemble)
+        self._at = None if at is None else column_of((gaussian, team), at, "at")
+        self._snapshot = _snapshot(self, self._at, team, bool(check))
 
     @untaped()
     def simulate(
-        self, m: Any, design: DesignLike | None = None, noise: bool = True, seed: int | None = None
-    ) -> np.ndarray:
-        """What the sensors of a design, or all candidates, would read if the parameter were `m`.
+        self, m: Field, design: DesignLike | None = None, noise: bool = True, seed: int | None = None
+    ) -> np.ndarray | list[np.ndarray]:
+        """What the sensors of a design, or all candidates, would read if the unknown were `m`.
 
-        Returns an array of shape ``(sensors,)``, or ``(sensors, readings)`` where each reads several values: by time,
-        then by component. With one seed, a sensor gets the same noise in every design.
+        With one seed, a sensor gets the same noise, correlation and bias included, in every design.
+
+        Returns
+        -------
+        numpy.ndarray or list
+            Of shape ``(sensors,)``, or ``(sensors, readings)`` where each reads several values: by time, then by
+            component. Where the sensors take unequal numbers of readings, a list with an array for each.
+
+        Raises
+        ------
+        SolveError
+            If the model diverges at `m`.
         """
-        indices, seed = self._indices(design), self._team.seed(seed)
-        data = observe(self._observer, self._field(m, "m"))
+        # The model is run as it is now, so only a change around it needs a new snapshot.
+        around = any(name.startswith(("problem.", "sensors.", "the mesh")) for name in self._snapshot.changed(self))
+        problem = (snapshot_of(self) if around else self._snapshot).whitened
+        indices, seed = indices_of(problem.sensors, design), problem.team.seed(seed)
+        data, readings = observe(problem.observer, problem.prior.layout, column_of(problem, m, "m"))
         if noise:
-            data = data + self.sensors.noise_std[:, None] * np.random.default_rng(seed).standard_normal(data.shape)
-        return data[indices, 0] if data.shape[1] == 1 else data[indices]
+            data = data + Noise(problem.sensors, readings).draw(np.random.default_rng(seed))
+        return readings.as_data(data, indices)
 
     @untaped()
-    def misfit_eigenpairs(self, n: int, design: DesignLike | None = None) -> tuple[np.ndarray, list[fd.Function]]:
+    def misfit_eigenpairs(self, n: int, design: DesignLike | None = None) -> tuple[np.ndarray, list[Unknown]]:
         """The `n` leading eigenpairs of ``C^½ F* Σ⁻¹ F C^½``, for a design or for all candidates.
 
-        Returns descending eigenvalues and L2-orthonormal Functions; fewer than `n` if fewer are non-zero.
         SLEPc's options apply with the prefix ``goed_``, as in ``-goed_eps_monitor``.
+
+        Returns
+        -------
+        eigenvalues, eigenvectors
+            Descending, and fewer than `n` if fewer are non-zero. The vectors are L2-orthonormal Functions. Where the
+            prior's noise is no field in the unknown's own space, as with modes or several unknowns, they are the
+            matching changes of `m`, each one prior deviation long.
+
+        Raises
+        ------
+        SolveError
+            If the eigensolver does not converge.
         """
-        rows = self._model.rows(self._indices(design))
-        basis = Basis.leading(self._model, self._space, self._team, rows, whole_number(n, "n"))
-        _, singular, fields = basis.diagonalised(self._team)
-        return singular**2, [self.prior._function(field, "eigenvector") for field in fields.T]
+        problem = snapshot_of(self).whitened
+        survey, prior = problem.survey(indices_of(problem.sensors, design)), problem.prior
+        _, singular, fields = leading(survey, problem.team, whole_number(n, "n")).diagonalised(problem.team)
+        own = [part.V for part in prior.space.fields] == prior.layout.spaces and len(prior.space.parts) == 1
+        vectors = fields if own and not prior.layout.parts else prior.colour(fields)
+        return singular**2, [prior.layout.unknown(vector, "eigenvector") for vector in vectors.T]
 
     @untaped()
     def posterior(self, design: DesignLike, data: ArrayLike) -> Posterior:
-        """The distribution of the parameter, given `data` in the order of the design, shaped as `simulate`'s."""
-        indices, each = self._indices(design), self._model.readings
-        shape = (len(indices),) if each == 1 else (len(indices), each)
-        try:
-            table: np.ndarray = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
-        except (TypeError, ValueError):
-            raise ValueError(f"data must be an array of numbers, of shape {shape}.") from None
-        if table.shape not in (shape, (len(indices), each)) and (table.size or len(indices)):
-            raise ValueError(
-                f"data has the shape {table.shape}, but this design needs {shape}: a row for each of its sensors, in "
-                "its order. From data for all candidates, take data[design.indices]."
-            )
-        if anywhere(self._team.comm, not np.isfinite(table).all()):
-            which = [self.sensors._describe(indices[row[0]]) for row in np.argwhere(~np.isfinite(table))[:1]]
-            raise ValueError(f"The data of {''.join(which) or 'a sensor'} is not finite. Leave it out of the design.")
-        self._team.require_same(self._team.everyone, table, "data")
-        return Posterior(self, self._model.rows(indices), table.ravel())
+        """The distribution of the unknown, given a design's data.
 
-    def _field(self, value: Any, name: str) -> fd.Function:
-        field = as_field(self._space.V, value, name)
-        self._team.require_same(self._team.members, values(field), name)
-        return field
+        Parameters
+        ----------
+        data
+            In the order of the design, and shaped as `simulate`'s. A NaN or a masked reading is a gap.
 
-    def _linearise(self, at: fd.Function) -> Linearisation:
-        return Linearisation(self._observer, self.prior, self.sensors.noise_std, at, self._counts, self._factored)
+        Returns
+        -------
+        Posterior
+            Exact for an affine model, and otherwise the Laplace approximation at the MAP point. A warning names the
+            worst reading if the data are far from what the model, the prior and the noise allow.
 
-    def _indices(self, design: DesignLike | None, name: str = "The design", distinct: bool = True) -> np.ndarray:
-        if design is None:
-            return np.arange(len(self.sensors))
-        if isinstance(design, Design) and design._candidates != self.sensors._fingerprint:
-            raise ValueError(
-                "This design was made for other candidates, or for these in another order, so its indices would point "
-                "to the wrong places. Use the Sensors it was made for, or build Sensors(design.points, ...)."
-            )
-        return candidate_indices(design, len(self.sensors), name, distinct)
+        Raises
+        ------
+        ValueError
+            If the data have the wrong lengths, or are infinite.
+        SolveError
+            If the MAP point is not found.
+        """
+        snapshot = snapshot_of(self)
+        problem, watch, team = snapshot.whitened, snapshot.watch, snapshot.whitened.team
+        indices = indices_of(problem.sensors, design)
+        column = team.everywhere(lambda: problem.readings.from_data(data, indices))
+        present = ~np.isnan(column)
+        team.require_same(team.everyone, present.astype(float), "data")
+        team.require_same(team.everyone, column[present], "data")
+        column = team.on_root(lambda: column)
+        model = infer(problem, problem.readings.rows(indices)[present], column[present])
+        since = "this posterior was computed, from the old model. Call problem.posterior again to fit the new one."
+        return Posterior(snapshot.prior, problem, model, lambda: warn_of_changes(team.everyone, watch.changed(), since))
 
-    def _cheapest_method(self) -> str:
-        """``"exact"`` costs 8 block solves a reading and dense algebra; ``"svd"``, hundreds of one-column solves."""
-        readings = len(self._model.noise)
-        fits = 8 * footprint(self._space, readings, readings) <= memory.allowance(self._team)
-        few = readings <= (1500 if self.prior._solver.direct else 500)  # only factors make a block solve cheap
-        return "exact" if "exact" in self._bases or (fits and few) else "svd"
+    @untaped()
+    def rehearse(self, design: DesignLike, goal: Goal, n: int = 200, seed: int | None = 0) -> Rehearsal:
+        """The deviation of the true goal to expect after a survey, from `n` simulated ones with the true model.
 
-    def _basis(self, method: str, rank: int | None) -> Basis:
-        """The basis for all candidates, which every criterion of this problem shares."""
-        rows, space = np.arange(len(self._model.noise)), self._space
-        if method not in self._bases or self._bases[method][0] != rank:
-            if method == "exact":
-                request = f'method="exact" for {len(rows):,} readings and {space.dim:,} unknowns'
-                cure = f'method="svd" would need about {8e-9 * footprint(space, 300, len(rows)):.1f} GB at rank 300.'
-                memory.require(self._team, footprint(space, len(rows), len(rows)), request, cure)
-                basis = Basis.exact(self._model, space, self._team, rows)
-            else:
-                # Eigenvalues grow with the number of candidates, of which a design holds ever less.
-                threshold = _SVD_THRESHOLD * max(1.0, len(rows) / 1000) ** 0.5 if rank is None else np.inf
-                basis = Basis.leading(self._model, space, self._team, rows, rank or _SVD_LEAST_RANK, threshold)
-            self._bases[method] = (rank, basis)
-        return self._bases[method][1]
+        For an affine model the posterior draws are exact, and each survey costs two runs of the goal. For a nonlinear
+        one they come from Markov chains, which find their own length, at some tens to hundreds of runs of the model
+        for each survey. A warning says if they have not mixed.
+
+        Returns
+        -------
+        Rehearsal
+            Its `std` is the root of the expected posterior variance, and `std_error` the standard error of that.
+
+        Raises
+        ------
+        SolveError
+            If the model or the goal diverges at a sample of the prior.
+        """
+        require_goal(goal)
+        problem = snapshot_of(self).whitened
+        return rehearse(
+            problem, indices_of(problem.sensors, design), goal, whole_number(n, "n", 2), problem.team.seed(seed)
+        )
+
+
+def snapshot_of(problem: InverseProblem) -> Snapshot:
+    """A problem's snapshot, taken again if the user has changed anything since the last."""
+    if not isinstance(problem, InverseProblem):
+        raise TypeError(f"A criterion's first argument must be an InverseProblem, not a {type(problem).__name__}.")
+    old = problem._snapshot
+    if changed := old.changed(problem):
+        team = old.whitened.team
+        problem._snapshot = _snapshot(problem, problem._at, team, old.whitened.check)
+        since = "the problem was built, so it now stands for the new model. Criteria made earlier keep the old one."
+        warn_of_changes(team.everyone, changed, since)
+    return problem._snapshot

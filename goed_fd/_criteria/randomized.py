@@ -1,35 +1,38 @@
 """Algorithm 1: Monte Carlo traces on fixed probes, with the posterior covariance applied by conjugate gradients."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from .._api.problem import InverseProblem
-from .._linalg.traces import Estimate, probe_images
+from .._linalg.traces import PROBE_ACCURACY, Estimate
 from .._support import memory
 from .._support.errors import SolveError
-from .quantities import ExpandedGoal, Quantity, Settings
+from .._whitened.forward import Survey
+from .._whitened.problem import Whitened
+from .._whitened.quantities import ExpandedGoal, Settings, WholeField
+from .assessment import Terms
 
 _PROBES = 64
 
 
-def _conjugate_gradients(problem: InverseProblem, rows: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _conjugate_gradients(survey: Survey, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve ``(I + misfit Hessian) x = right`` for whitened columns: the prior is the preconditioner.
 
     Also returns each column's step lengths and residual ratios, of shape ``(iterations, 2, columns)``.
     """
-    space, model = problem._space, problem._model
+    space = survey.space
     solution, residual, direction = np.zeros_like(right), right.copy(order="F"), right.copy(order="F")
     squares, energy = space.dots(right, right), np.zeros(right.shape[1])
     history: list[np.ndarray] = []
-    for _ in range(50 * len(rows) + 100):
+    for _ in range(50 * survey.size + 100):
         # The operator is at least the identity, so the residual bounds the error of rightᵀx.
         live = np.flatnonzero(squares > 1e-10 * energy)
         if not len(live):
             return solution, np.array(history).reshape(-1, 2, right.shape[1])
         moving = np.asfortranarray(direction[:, live])
-        image = moving + model.adjoint(model.apply(moving, rows), rows)
+        image = moving + survey.adjoint(survey.apply(moving))
         length = squares[live] / space.dots(moving, image)
         solution[:, live] += length * moving
         residual[:, live] = left = residual[:, live] - length * image
@@ -53,49 +56,52 @@ def _log_quadrature(lengths: np.ndarray, ratios: np.ndarray) -> float:
 
 
 class Randomized:
-    """Estimates a criterion from the same seeded probes for every design."""
+    """Estimates the `Terms` of any design, from the same seeded probes."""
 
-    def __init__(self, problem: InverseProblem, quantities: Sequence[Quantity], settings: Settings) -> None:
-        space, count = problem._space, settings.probes or _PROBES
-        numbers = space.dim / space.comm.size * (count * (1 + len(quantities)) + 16 * space.width)
-        memory.require(problem._team, numbers, f"Keeping {count:,} probes", 'Use fewer, or method="svd".')
-        self._problem, self._goals = (
-            problem,
-            [quantity for quantity in quantities if isinstance(quantity, ExpandedGoal)],
-        )
-        self._information = not quantities
-        self._probes = probe_images(
-            space, problem.prior._noise, lambda z: z, problem._team, settings.seed, range(count)
-        )
-        self._curved = [
-            (goal.hessian, space.apply(goal.hessian, self._probes, problem._team, "Hessian actions"))
-            for goal in self._goals
-            if goal.hessian
-        ]
+    def __init__(
+        self, problem: Whitened, quantities: Sequence[Sequence[ExpandedGoal | WholeField]], settings: Settings
+    ) -> None:
+        space, team, count = problem.space, problem.team, settings.probes or _PROBES
+        self._problem, self._quantities = problem, quantities
+        every = [quantity for row in quantities for quantity in row]
+        numbers = space.dim / space.comm.size * (count * (1 + len(every)) + 16 * space.width)
+        memory.require(team, numbers, f"Keeping {count:,} probes", 'Use fewer, or method="svd".')
 
-    def _samples(self, rows: np.ndarray, batch: slice) -> np.ndarray:
-        problem, probes = self._problem, self._probes[:, batch]
-        dots = problem._space.dots
-        if self._information:
-            history = _conjugate_gradients(problem, rows, probes)[1]
-            return -dots(probes, probes) * [_log_quadrature(*column) for column in history.T] / 2
+        def probes(batch: slice) -> np.ndarray:
+            columns = range(count)[batch]
+            if every and isinstance(field := every[0], WholeField):
+                return field.gradients(field.own.draw(settings.seed, columns, PROBE_ACCURACY))
+            return space.draw(settings.seed, columns, PROBE_ACCURACY)
+
+        self._probes = team.columns(probes, (space.rows, count), space.width, "Trace probes")
+        self._goals = [quantity for quantity in every if isinstance(quantity, ExpandedGoal)]
+        curved = [goal for goal in self._goals if goal.second_order]
+        self._images = [space.apply(goal.hessian, self._probes, team, "Hessian actions") for goal in curved]
+
+    def _samples(self, survey: Survey, batch: slice) -> np.ndarray:
+        """A row for each quantity, of what each probe z makes of its trace."""
+        probes, dots = self._probes[:, batch], survey.space.dots
+        shrunk, history = _conjugate_gradients(survey, probes)
+        if not self._quantities:
+            return -dots(probes, probes) * np.array([[_log_quadrature(*column) for column in history.T]]) / 2
         if not self._goals:
-            coloured = problem.prior._colour(probes)
-            return dots(coloured, _conjugate_gradients(problem, rows, coloured)[0])
-        shrunk, samples = _conjugate_gradients(problem, rows, probes)[0], np.zeros(probes.shape[1])
-        for hessian, images in self._curved:  # zᵀ (I − ½ P) H P H z
-            solved = _conjugate_gradients(problem, rows, images[:, batch])[0]
-            samples += dots(images[:, batch] - hessian(shrunk) / 2, solved) / len(self._curved)
-        return samples
+            return dots(probes, shrunk)[None]
+        rows = []
+        for goal, images in zip(self._goals, self._images, strict=True):  # zᵀ (I − ½ P) H P H z
+            solved = _conjugate_gradients(survey, images[:, batch])[0]
+            rows.append(dots(images[:, batch] - goal.hessian(shrunk) / 2, solved))
+        return np.array(rows)
 
-    def __call__(self, design: np.ndarray) -> Estimate:
-        problem, linear = self._problem, 0.0
-        rows, space = problem._model.rows(design), problem._space
+    def __call__(self, design: np.ndarray) -> Terms:
+        survey, team, space = self._problem.survey(design), self._problem.team, self._problem.space
+        shape = np.shape(self._quantities) if self._quantities else (1, 1)
+        linear = np.zeros(shape)
         if self._goals:
             gradients = np.asfortranarray(np.hstack([goal.gradient for goal in self._goals]))
-            linear = float(space.dots(gradients, _conjugate_gradients(problem, rows, gradients)[0]).mean())
-            if not self._curved:
-                return Estimate(linear)
-        shape = (1, self._probes.shape[1])
-        samples = problem._team.columns(lambda batch: self._samples(rows, batch), shape, space.width, "Probes")
-        return Estimate.mean_of(linear + samples[0])
+            linear = space.dots(gradients, _conjugate_gradients(survey, gradients)[0]).reshape(shape)
+            if not self._images:
+                return Terms(linear, np.zeros(shape[1]))
+        table = (linear.size, self._probes.shape[1])
+        samples = team.columns(partial(self._samples, survey), table, space.width, "Probes").reshape(*shape, -1)
+        errors = [Estimate.mean_of(of_goal).error for of_goal in samples.mean(axis=0)]
+        return Terms(linear + samples.mean(axis=2), np.array(errors))

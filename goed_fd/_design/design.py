@@ -44,6 +44,9 @@ class Design:
     goals, weights, goal_std_before, goal_std_after
         For several goals: the name of each, its weight in `value`, and its deviation with no sensor and with this
         design. They are ``None`` for one goal.
+    variance_shares
+        For a joint prior, the fraction of the linearised goal's variance that each unknown, and the sensors' noise, is
+        responsible for: ``{name: (before, after)}``.
     """
 
     indices: np.ndarray
@@ -69,6 +72,7 @@ class Design:
     weights: np.ndarray | None = None
     goal_std_before: np.ndarray | None = None
     goal_std_after: np.ndarray | None = None
+    variance_shares: dict[str, tuple[float, float]] | None = None
 
     @property
     def std(self) -> float:

@@ -16,7 +16,17 @@ _FORMAT, _NEWEST = "goed_fd design", 2
 _MAX_BYTES = 1_000_000_000  # a correlation over 6,000 readings
 _CRITERIA = ("A", "D", "Gl", "Gq", "Gs")
 _OF_EACH_GOAL = ("weights", "goal_std_before", "goal_std_after")
-_SINCE_VERSION_2 = ("kinds", "bias_std", "correlation", "rests_on", "standard_error", "of", "goals", *_OF_EACH_GOAL)
+_SINCE_VERSION_2 = (
+    "kinds",
+    "bias_std",
+    "correlation",
+    "rests_on",
+    "standard_error",
+    "of",
+    "goals",
+    *_OF_EACH_GOAL,
+    "variance_shares",
+)
 
 
 def has_noise_rows(design: Contents) -> bool:
@@ -116,7 +126,11 @@ def _version_2(record: dict[str, Any]) -> Contents:
         raise ValueError(f"its rests_on {record['rests_on']!r} is unknown")
     if not isinstance(record["of"], str | None):
         raise ValueError("its of should be a string")
+    shares = record["variance_shares"]
+    if not isinstance(shares, dict | None):
+        raise ValueError("its variance_shares should have a pair of numbers for each name")
     return {
+        "variance_shares": shares and {name: tuple(_numbers(shares, name, (2,)).tolist()) for name in shares},
         "kinds": kinds,
         "bias_std": None if record["bias_std"] is None else _numbers(record, "bias_std", (count,)),
         "correlation": correlations(correlation, list(correlation) if isinstance(correlation, dict) else None),

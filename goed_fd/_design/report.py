@@ -64,6 +64,8 @@ def _notes(design: Contents) -> str:
         each = (design[name] for name in ("goals", "weights", "goal_std_before", "goal_std_after"))
         for goal, weight, prior, posterior in zip(*each, strict=True):
             lines.append(f"  Deviation of {goal}: {prior:.4g} before, {posterior:.4g} after (weight {weight:.4g})")
+    for name, (prior, posterior) in (design["variance_shares"] or {}).items():
+        lines.append(f"  Share of the variance from {name}: {prior:.0%} before, {posterior:.0%} after")
     basis = [_RESTS_ON[design["rests_on"]]] if design["rests_on"] else []
     value, error = design["value"], design["standard_error"]
     if error > _MATERIAL_ERROR * abs(value) > 0:

@@ -1,91 +1,102 @@
 """The posterior: exact for an affine model, and the Laplace approximation at the MAP point for any other."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-import firedrake as fd
 import numpy as np
 
-from .._linalg.sparse import values
+from .._linalg.direct import shared_factorisations
+from .._linalg.white import combine
+from .._priors import variance
+from .._priors.base import Prior, gaussian_of, shares_of, sources_of
 from .._priors.gaussian import Gaussian
 from .._support import memory
 from .._support.errors import SolveError
-from .._whitened.basis import Basis, footprint
-from .._whitened.forward import Linearisation, observe
+from .._support.parallel import total, warn
+from .._whitened.basis import footprint
+from .._whitened.problem import Whitened
+from .fit import Fit, Laplace, decomposition
+from .misfit import objection
 
-if TYPE_CHECKING:
-    from .._api.problem import InverseProblem
-
-_MAX_ITERATIONS = 200
 _CONVERGED = 1e-6  # the length of a Gauss-Newton step, in posterior deviations
-_AS_GOOD_AS_IT_GETS = 3e-2  # the same, where an inexact model allows no further descent
 
 
-class _Fit:
-    """Minimises ``|(data − forward(m)) / noise|² + |ξ|²`` over the whitened ξ, with ``m = mean + C^½ ξ``."""
-
-    def __init__(self, problem: "InverseProblem", rows: np.ndarray, data: np.ndarray) -> None:
-        self.problem, self.rows, self.data = problem, rows, data
-        self.space, self.noise = problem._space, problem._model.noise[rows]
-
-    def field(self, whitened: np.ndarray) -> fd.Function:
-        prior = self.problem.prior
-        return prior._function(values(prior.mean) + prior._colour(whitened)[:, 0], "MAP point")
-
-    def cost(self, whitened: np.ndarray) -> float:
-        try:
-            misfit = (self.data - observe(self.problem._observer, self.field(whitened)).ravel()[self.rows]) / self.noise
-        except SolveError:  # too long a step
-            return np.inf
-        return float(misfit @ misfit + self.space.dots(whitened, whitened)[0])
-
-    def linear(self, model: Linearisation) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """The minimiser for a linearised model, and the eigenpairs of its misfit Hessian."""
-        team = self.problem._team
-        left, singular, directions = Basis.exact(model, self.space, team, self.rows).diagonalised(team)
-        to_mean = (values(self.problem.prior.mean) - values(model.at))[:, None]
-        expected = (model.value.ravel() + model.change(to_mean)[:, 0])[self.rows]
-        weights = singular / (1 + singular**2) * (left.T @ ((self.data - expected) / self.noise))
-        return directions @ weights[:, None], (singular**2, directions)
-
-    def backtrack(self, start: np.ndarray, cost: float, step: np.ndarray, gain: float, tries: int) -> tuple | None:
-        """The first point along the step that achieves some of the `gain` that the linearised model promises."""
-        for fraction in 0.5 ** np.arange(tries):
-            trial = self.cost(start + fraction * step)
-            if self.problem._team.on_root(lambda: trial < cost - 0.2 * fraction * gain):  # noqa: B023
-                return start + fraction * step, trial
-        return None
-
-    def gauss_newton(self, guess: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        point = np.zeros_like(guess)
-        cost = self.cost(point)
-        point, cost = self.backtrack(point, cost, guess, 0.0, 8) or (point, cost)
-        for _ in range(_MAX_ITERATIONS):
-            target, (eigenvalues, directions) = self.linear(self.problem._linearise(self.field(point)))
-            step = target - point
-            gain = float(self.space.dots(step, step)[0] + eigenvalues @ self.space.inner(directions, step)[:, 0] ** 2)
-            if gain <= _CONVERGED**2:
-                return target, (eigenvalues, directions)
-            close = gain <= _AS_GOOD_AS_IT_GETS**2
-            if (found := self.backtrack(point, cost, step, gain, 6 if close else 25)) is None:
-                if close:
-                    return point, (eigenvalues, directions)
-                break
-            point, cost = found
+def infer(problem: Whitened, rows: np.ndarray, data: np.ndarray) -> Laplace:
+    """Fit the `data` of some rows, and warn if they contradict the model."""
+    team, noise = problem.team, problem.noise.of(rows)
+    numbers = 2 * footprint(problem.space, len(rows), len(rows)) + 3 * len(rows) ** 2
+    memory.require(team, numbers, f"A posterior from {len(rows):,} readings", "Use fewer sensors, or more ranks.")
+    fit = Fit(problem, noise, data, team)
+    model, distance = fit.laplace(problem.model), 0.0
+    if not problem.affine and len(rows):
+        with shared_factorisations():
+            model, _, distance = fit.minimise(model, _CONVERGED)
+    doubt = team.on_root(lambda: objection(model, noise, problem.readings, data))
+    if distance:
         raise SolveError(
-            f"The Gauss-Newton iteration for the MAP point did not converge: its last step was {gain**0.5:.2g} "
-            "posterior deviations long. Check that the data and noise_std fit the model, and tighten its solvers."
+            f"The iteration for the MAP point did not converge: its last step was {distance:.2g} posterior deviations "
+            f"long. {doubt or 'Check that the data and noise_std fit the model, and tighten its solvers.'}"
         )
+    if doubt:
+        warn(team.everyone, doubt)
+    return model
 
 
-class Posterior(Gaussian):
-    """The parameter's distribution given data, from `InverseProblem.posterior`. Its `mean` is the MAP point."""
+class Posterior(Prior):
+    """The distribution of the unknown given data, from `InverseProblem.posterior`. Its `mean` is the MAP point.
 
-    def __init__(self, problem: "InverseProblem", rows: np.ndarray, data: np.ndarray) -> None:
-        request = f"A posterior from {len(rows):,} readings"
-        numbers = 2 * footprint(problem._space, len(rows), len(rows))
-        memory.require(problem._team, numbers, request, "Use fewer sensors, or more ranks for the mesh.")
-        fit = _Fit(problem, rows, data)
-        point, eigenpairs = fit.linear(problem._model)
-        if not problem._model.affine and len(rows):
-            point, eigenpairs = fit.gauss_newton(point)
-        super().__init__(problem.prior, fit.field(point), problem._team, eigenpairs, problem._check)
+    It has every method of a `Prior`, and can be the prior of the next survey.
+    """
+
+    def __init__(self, prior: Prior, problem: Whitened, model: Laplace, warn_if_stale: Callable[[], None]) -> None:
+        super().__init__(
+            problem.prior.layout.unknown(problem.prior.points(model.mean)[:, 0], "MAP point"),
+            prior,
+            quick=problem.prior.quick,
+        )
+        self._prior, self._before, self._team, self._check = prior, problem.prior, problem.team, problem.check
+        self._directions, self._eigenvalues, self._warn_if_stale = model.directions, model.singular**2, warn_if_stale
+
+    # In the prior's whitened unknowns the covariance is S², with S = I − D (1 − (1 + λ)^-½) D*.
+
+    def _removed(self, coordinates: np.ndarray) -> np.ndarray:
+        return combine(self._directions, (1 - (1 + self._eigenvalues) ** -0.5)[:, None] * coordinates)
+
+    def _shrink(self, whitened: np.ndarray) -> np.ndarray:
+        return whitened - self._removed(self._space.inner(self._directions, whitened))
+
+    def root(self, noise: np.ndarray) -> np.ndarray:
+        coordinates = total(self._space.comm, self._directions.T @ noise)
+        return self._before.root(noise - self._space.load(self._removed(coordinates)))
+
+    def root_transpose(self, duals: np.ndarray) -> np.ndarray:
+        return self._shrink(self._before.whiten(duals))
+
+    def _current(self) -> Gaussian:
+        gaussian = gaussian_of(self)
+        self._warn_if_stale()
+        return gaussian
+
+    def _checks(self, gaussian: Gaussian) -> dict[str, np.ndarray] | None:
+        return gaussian.directions if self._check else None
+
+    def _variance(self, gaussian: Gaussian, field: int) -> np.ndarray:
+        explained = self._directions * np.sqrt(self._eigenvalues / (1 + self._eigenvalues))
+        return variance.after(self._before, gaussian, explained, field, self._team)
+
+    def _sources(self, whitened: np.ndarray) -> dict[str, np.ndarray]:
+        # The error of the estimate of gᵀξ is gᵀ P ξ − gᵀ P B* noise, and `whitened` is S g.
+        along = self._space.inner(self._directions, whitened)
+        noise = (self._eigenvalues / (1 + self._eigenvalues)) @ np.square(along)
+        sources = sources_of(self._prior, self._shrink(whitened))
+        return {**sources, "sensor noise": sources.get("sensor noise", 0.0) + noise}
+
+
+def design_shares(
+    prior: Prior, problem: Whitened, design: np.ndarray, gradients: np.ndarray
+) -> dict[str, tuple[float, float]]:
+    """Each source's share of some linear goals' variance, before and after a design. Neither depends on the data."""
+    survey = problem.survey(design)
+    model = Laplace(*decomposition(survey, problem.team), np.zeros(survey.size))
+    posterior = Posterior(prior, problem, model, lambda: None)
+    before, after = shares_of(prior, gradients), shares_of(posterior, posterior._shrink(gradients))
+    return {name: (before.get(name, 0.0), share) for name, share in after.items()}

@@ -1,18 +1,16 @@
-"""Traces and diagonals of operators that are known only by their action."""
+"""Traces of operators that are known only by their action."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from .._support.parallel import Team
-from .._support.progress import progress
-from .noise import WhiteNoise
-from .space import BlockMap, FieldSpace
+from .._support.types import BlockMap
+from .white import WhiteSpace
 
-_PROBE_ACCURACY = 1e-3  # far below the probes' own scatter
+PROBE_ACCURACY = 1e-3  # far below the probes' own scatter
 
 
 class Estimate(NamedTuple):
@@ -28,20 +26,17 @@ class Estimate(NamedTuple):
         return cls(float(samples.mean()), float(error))
 
 
-def probe_images(
-    space: FieldSpace, noise: WhiteNoise, operator: BlockMap, team: Team, seed: int, columns: range
-) -> np.ndarray:
+def probe_images(space: WhiteSpace, operator: BlockMap, team: Team, seed: int, columns: range) -> np.ndarray:
     """Apply an operator to columns of white noise."""
 
     def image(batch: slice) -> np.ndarray:
-        return operator(noise.draw(seed, columns[batch], _PROBE_ACCURACY))
+        return operator(space.draw(seed, columns[batch], PROBE_ACCURACY))
 
     return team.columns(image, (space.rows, len(columns)), space.width, "Trace probes")
 
 
 def traces(
-    space: FieldSpace,
-    noise: WhiteNoise,
+    space: WhiteSpace,
     operator: BlockMap,
     team: Team,
     enough: Callable[[Estimate, Estimate], bool],
@@ -65,7 +60,7 @@ def traces(
 
     while True:
         columns = range(drawn, drawn + probes)
-        images, samples = measure(probe_images(space, noise, partial(space.without, basis), team, seed, columns))
+        images, samples = measure(probe_images(space, partial(space.without, basis), team, seed, columns))
         trace, square = (Estimate.mean_of(part + rest) for part, rest in zip(known, samples, strict=True))
         if drawn + probes > min(512, 1.2e8 / space.dim) or team.on_root(partial(enough, trace, square)):
             return trace, square
@@ -75,24 +70,3 @@ def traces(
         known += measure(fresh)[1].sum(axis=1)
         basis, drawn = np.concatenate([basis.T, fresh.T]).T, drawn + probes
         probes = max(probes, min(drawn, 128))
-
-
-def pointwise_variance(
-    space: FieldSpace, noise: WhiteNoise, root: BlockMap, root_adjoint: BlockMap, team: Team
-) -> np.ndarray:
-    """The variance of ``root(white noise)`` at every unknown, with deviations within 5%.
-
-    A dominant subspace is summed exactly. The rest is sampled until 5% is 4.5 standard errors at the worst unknown.
-    """
-    drawn = 128
-    basis, _ = space.orthonormalise(probe_images(space, noise, root_adjoint, team, 0, range(drawn)), team)
-    known = np.square(space.apply(root, basis, team, "Dominant subspace")).sum(axis=1)
-    squares, count, needed = np.zeros(space.rows), 0, 128
-    for _ in progress(range(4096 // drawn), "Pointwise deviation"):
-        if count < needed:
-            columns = range(drawn + count, 2 * drawn + count)
-            images = probe_images(space, noise, lambda block: root(space.without(basis, block)), team, 0, columns)
-            squares, count = squares + np.square(images).sum(axis=1), count + drawn
-            sampled_share = (squares / (squares + count * known)).max(initial=0.0)
-            needed = 4050 * space.comm.allreduce(sampled_share, op=MPI.MAX) ** 2
-    return known + squares / count

@@ -1,7 +1,6 @@
-"""The Gaussian prior."""
+"""The prior of a smooth field."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,15 +9,11 @@ import petsctools
 import ufl
 
 from .._linalg.assembly import is_real
-from .._linalg.noise import WhiteNoise
 from .._linalg.solvers import Solver, SolverOptions
-from .._linalg.space import FieldSpace
-from .._linalg.sparse import as_function
 from .._support.errors import positive_number
-from .._support.parallel import Team
 from .._tape.record import untaped
+from .base import Prior
 from .field import as_field
-from .gaussian import Gaussian
 
 
 def _tensor(anisotropy: Any, dimension: int) -> Any:
@@ -37,7 +32,7 @@ def _tensor(anisotropy: Any, dimension: int) -> Any:
     raise ValueError(f"anisotropy must be a symmetric positive definite {dimension} × {dimension} matrix.")
 
 
-class BiLaplacianPrior(Gaussian):
+class BiLaplacianPrior(Prior):
     """A Gaussian field with covariance ``(δ − γ ∇·Θ∇)⁻²``.
 
     In coefficients that is ``A⁻¹ M A⁻¹``, with the mass matrix ``M`` and ``A = δ M + γ K``.
@@ -78,7 +73,7 @@ class BiLaplacianPrior(Gaussian):
                 "coefficient, interpolate or project m inside the forward model."
             )
         V, mesh = V.collapse() if V.parent else V, V.mesh()
-        self.gamma, self.delta = positive_number(gamma, "gamma"), positive_number(delta, "delta")
+        self._gamma, self._delta = positive_number(gamma, "gamma"), positive_number(delta, "delta")
         tensor = _tensor(anisotropy, mesh.geometric_dimension)
         u, v = fd.TrialFunction(V), fd.TestFunction(V)
         flux = fd.grad(u)
@@ -91,8 +86,8 @@ class BiLaplacianPrior(Gaussian):
         options = SolverOptions.for_definite(V, "gamg")
         if solver_parameters is not None:
             options = SolverOptions(petsctools.flatten_parameters(solver_parameters))
-        self._space, self._solver = FieldSpace(V), Solver(form, options)
-        super().__init__(self, as_field(V, mean, "mean"), Team(V.comm))
+        self._solver = Solver(form, options)
+        super().__init__(as_field(V, mean, "mean"), quick=options.direct)
 
     @classmethod
     def matern(
@@ -110,45 +105,15 @@ class BiLaplacianPrior(Gaussian):
         gamma = math.sqrt(math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2)) / (std * kappa**smoothness)
         return cls(V, gamma, gamma * kappa**2, mean, robin=True, solver_parameters=solver_parameters)
 
-    # The package works in whitened fields ξ, with m = mean + C^½ ξ, under the L2 inner product.
-
-    @cached_property
-    def _noise(self) -> WhiteNoise:
-        return WhiteNoise(self._space)
-
-    def _colour(self, whitened: np.ndarray) -> np.ndarray:
-        """``C^½ = A⁻¹ M``: whitened fields in, perturbations of m out."""
-        return self._whiten(self._space.mass @ whitened)
-
-    def _whiten(self, dual: np.ndarray) -> np.ndarray:
-        """The adjoint of `_colour`: derivatives with respect to m in, whitened gradients out."""
-        return self._solver.solve(dual)
-
-    @cached_property
-    def _direction(self) -> np.ndarray:
-        """The perturbation, of the prior's own size, along which derivatives are checked."""
-        return self._colour(self._noise.draw(0, range(1), 1e-2))[:, 0]
+    @property
+    def gamma(self) -> float:
+        """The coefficient of the Laplacian."""
+        return self._gamma
 
     @property
-    def _is_small(self) -> bool:
-        """Whether a solve for every unknown is affordable."""
-        return self._space.dim <= (20_000 if self._solver.direct else 2_000)
+    def delta(self) -> float:
+        """The coefficient of the identity."""
+        return self._delta
 
-    @cached_property
-    def _diagonals(self) -> tuple[np.ndarray, float]:
-        """The exact pointwise variance, and its integral ``tr(C M)``."""
-        space = self._space
-        first = space.comm.scan(space.rows) - space.rows
-
-        def from_columns(batch: slice) -> tuple[np.ndarray, np.ndarray]:
-            units = (first + np.arange(space.rows) == np.arange(batch.start, batch.stop)[:, None]).T.astype(float)
-            covariance = self._colour(self._whiten(units))
-            return (units * covariance).sum(axis=1), np.sum(units * (space.mass @ covariance))
-
-        variance, trace = np.zeros(space.rows), 0.0
-        for _, found in self._team.share(from_columns, self._team.batches(space.dim, space.width), "Prior variance"):
-            variance, trace = variance + found[0], trace + found[1]
-        return variance, space.comm.allreduce(float(trace))
-
-    def _function(self, coefficients: np.ndarray, name: str | None = None) -> fd.Function:
-        return as_function(self._space.V, coefficients, name)
+    def root(self, noise: np.ndarray) -> np.ndarray:
+        return self._solver.solve(noise)

@@ -39,21 +39,44 @@ def _regular(covariances: np.ndarray) -> np.ndarray:
     return covariances * (1 + 1e-15 * covariances.shape[-1] * np.eye(covariances.shape[-1]))
 
 
+def compress(readings: np.ndarray, counts: np.ndarray, negligible: float) -> np.ndarray:
+    """Rows of `readings`, of which each candidate has `counts`, as an array (candidates, rows of each, r).
+
+    A sensor's rows may be rotated without changing what it tells. They become its singular combinations, less those
+    whose squared length is `negligible`, which change no variance by more than that fraction. Zeros fill the rest.
+    """
+    if (counts == 1).all():
+        return readings[:, None]
+    kept = []
+    for own in np.split(readings, counts.cumsum()[:-1]):
+        if len(own) > max(own.shape[1], 1):
+            own = np.linalg.qr(own, mode="r")
+        if len(own) > 1:
+            own = np.linalg.eigh(own @ own.T)[1].T[::-1] @ own
+            squares = np.square(own).sum(axis=1)
+            own = own[squares > negligible * min(1.0, squares.max())]
+        kept.append(own)
+    stack = np.zeros((len(counts), max(1, *map(len, kept)), readings.shape[1]))
+    for place, own in zip(stack, kept, strict=True):
+        place[: len(own)] = own
+    return stack
+
+
 class _Moves:
-    """What scoring needs for one design: each candidate, after removing nothing or after removing each sensor.
+    """What scoring needs for one design: some candidates, after removing nothing or after removing each sensor.
 
     Arrays are stacks indexed by (removal, candidate) of matrices indexed by (reading, reading).
     """
 
-    def __init__(self, model: "Reduced", design: Indices, exchange: bool) -> None:
-        self.count, self.each, _ = model.readings.shape
-        self.seen, self.noise = model.factors(design, compress=not exchange)
-        self.overlap = model.flat @ self.seen
-        self.unseen = self.stack(model.flat - self.overlap @ self.seen.T)
-        noise_part = self.stack(self.overlap @ self.noise.T)
+    def __init__(self, readings: np.ndarray, seen: np.ndarray, noise: np.ndarray, removals: int) -> None:
+        self.count, self.each, rank = readings.shape
+        flat, self.seen = readings.reshape(self.count * self.each, rank), seen
+        self.overlap = flat @ seen
+        self.unseen = self.stack(flat - self.overlap @ seen.T)
+        noise_part = self.stack(self.overlap @ noise.T)
         self.covariance = (np.eye(self.each) + _outer(self.unseen, self.unseen) + _outer(noise_part, noise_part))[None]
-        if exchange:  # removing sensor i gives back the directions ``seen @ freed[i].T``
-            freed, self.pivots = np.linalg.qr(_t(self.noise.reshape(len(design), self.each, -1)))
+        if removals:  # removing sensor i gives back the directions ``seen @ freed[i].T``
+            freed, self.pivots = np.linalg.qr(_t(noise.reshape(removals, -1, len(noise))))
             self.freed = _t(freed)
             self.regained = self.pairs(self.overlap, self.freed)
             self.covariance = self.covariance + _times(self.regained, _t(self.regained))
@@ -64,7 +87,11 @@ class _Moves:
     def pairs(self, candidates: np.ndarray, removals: np.ndarray) -> np.ndarray:
         """``candidates[j] @ removals[i].T`` for every removal i and candidate j."""
         products = removals.reshape(-1, removals.shape[-1]) @ candidates.T
-        return products.reshape(len(removals), self.each, self.count, self.each).transpose(0, 2, 3, 1)
+        return products.reshape(*removals.shape[:2], self.count, self.each).transpose(0, 2, 3, 1)
+
+
+Pick = tuple[np.ndarray | slice, slice]
+"""Some candidates, and the rows of theirs that are not zero."""
 
 
 class Reduced(Objective):
@@ -79,8 +106,15 @@ class Reduced(Objective):
     def guide(self) -> "Reduced":
         return self
 
+    @cached_property
+    def _groups(self) -> list[tuple[np.ndarray, int]]:
+        """Candidates with about as many rows, and that number: a dip is not scored at the price of a logger."""
+        rows = (self.readings.any(axis=2) * np.arange(1, self.readings.shape[1] + 1)).max(axis=1, initial=1)
+        classes = np.log(rows.max() / rows) // np.log(3)
+        return [(np.flatnonzero(classes == one), int(rows[classes == one].max())) for one in np.unique(classes)]
+
     def seconds(self, size: int) -> float:
-        rows, each = len(self.flat), self.readings.shape[1]
+        rows, each = sum(len(members) * count for members, count in self._groups), self.readings.shape[1]
         rank = 2 ** np.round(np.log2(1 + self.flat.shape[1]))  # coarse, as rounding can change a numerical rank
         return float(self._passes * (1e-4 + rows * (rank * 5e-10 + size * each * (rank * 6e-11 + 1.5e-8))))
 
@@ -94,14 +128,28 @@ class Reduced(Objective):
         orthonormal = np.linalg.qr(np.vstack([rows.T, np.eye(len(rows))]))[0]
         return orthonormal[:rank], orthonormal[rank:]
 
-    def _changes(self, moves: _Moves, exchange: bool) -> np.ndarray:
+    def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
         raise NotImplementedError
 
+    def _score(self, design: Indices, allowed: np.ndarray, exchange: bool) -> np.ndarray:
+        seen, noise = self.factors(design, compress=not exchange)
+        changes, wanted = np.full(allowed.shape, np.inf), allowed.any(axis=0)
+        for members, rows in self._groups:
+            chosen = members[wanted[members]]
+            if len(chosen):
+                pick = (
+                    slice(None) if len(chosen) > 0.8 * self.count and len(self._groups) == 1 else chosen,
+                    slice(rows),
+                )
+                moves = _Moves(self.readings[pick], seen, noise, len(design) * exchange)
+                changes[:, pick[0]] = self._changes(moves, pick, exchange)
+        return np.where(allowed, changes, np.inf)
+
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
-        return np.where(allowed, self._changes(_Moves(self, design, False), False)[0], np.inf)
+        return self._score(design, allowed[None], False)[0]
 
     def exchanges(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
-        return np.where(allowed, self._changes(_Moves(self, design, True), True), np.inf)
+        return self._score(design, allowed, True)
 
     def _root(self, weights: np.ndarray) -> np.ndarray:
         """The triangular W with ``P = W Wᵀ``, for weighted precisions."""
@@ -116,7 +164,7 @@ class Information(Reduced):
     def value(self, design: Indices) -> float:
         return float(np.log(abs(self.factors(design)[1].diagonal())).sum())
 
-    def _changes(self, moves: _Moves, exchange: bool) -> np.ndarray:
+    def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
         single = moves.each == 1
         gains = np.log(moves.covariance[..., 0, 0]) if single else np.linalg.slogdet(_regular(moves.covariance))[1]
         losses = -np.log(abs(moves.pivots.diagonal(0, 1, 2))).sum(axis=1)[:, None] if exchange else 0.0
@@ -144,10 +192,14 @@ class Variance(Reduced):
 
     @cached_property
     def _products(self) -> list[np.ndarray]:
-        return [self.flat @ matrix for matrix in (self.gradients, *self.hessians)]
+        shape = self.readings.shape[:2]
+        return [(self.flat @ matrix).reshape(*shape, matrix.shape[1]) for matrix in (self.gradients, *self.hessians)]
 
     def value(self, design: Indices) -> float:
-        seen, noise = self.factors(design)
+        return self.value_from(*self.factors(design))
+
+    def value_from(self, seen: np.ndarray, noise: np.ndarray) -> float:
+        """The criterion of the design that has these `factors`."""
 
         def root(matrix: np.ndarray) -> np.ndarray:
             inside = seen.T @ matrix
@@ -159,12 +211,13 @@ class Variance(Reduced):
             value += np.square(half @ seen).sum() + np.square(root(half.T)).sum() / 2
         return float(value)
 
-    def _changes(self, moves: _Moves, exchange: bool) -> np.ndarray:
+    def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
         # A new sensor takes y yᵀ from P, and |Gᵀy|² + Σ |YᵀH y|² + ½ (yᵀH y)² from the criterion.
         seen, overlap = moves.seen, moves.overlap
+        products = [product[pick].reshape(len(overlap), product.shape[2]) for product in self._products]
         inside = [seen.T @ self.gradients]
-        linear, quadratic = [self._products[0] - overlap @ inside[0]], []
-        for hessian, product in zip(self.hessians, self._products[1:], strict=True):
+        linear, quadratic = [products[0] - overlap @ inside[0]], []
+        for hessian, product in zip(self.hessians, products[1:], strict=True):
             curved = seen.T @ hessian
             unseen = product - overlap @ curved
             inside.append(curved @ seen)
@@ -203,3 +256,35 @@ class Variance(Reduced):
         slopes = ((unseen @ sensitivity) * unseen).reshape(self.count, -1).sum(axis=1)
         value = max(value, np.finfo(float).tiny)
         return float(np.log(value)), -slopes / value
+
+
+class Mean(Objective):
+    """The mean of variances that each have their own readings."""
+
+    def __init__(self, terms: Sequence[Variance]) -> None:
+        self.terms, self.count = terms, terms[0].count
+
+    @property
+    def guide(self) -> "Mean":
+        return self
+
+    @cached_property
+    def rounding(self) -> float:
+        return float(np.mean([term.rounding for term in self.terms]))
+
+    def seconds(self, size: int) -> float:
+        return sum(term.seconds(size) for term in self.terms)
+
+    def value(self, design: Indices) -> float:
+        return float(np.mean([term.value(design) for term in self.terms]))
+
+    def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
+        return np.mean([term.additions(design, allowed) for term in self.terms], axis=0)
+
+    def exchanges(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
+        return np.mean([term.exchanges(design, allowed) for term in self.terms], axis=0)
+
+    def weighted(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logarithms, slopes = zip(*(term.weighted(weights) for term in self.terms), strict=True)
+        values = np.exp(logarithms)
+        return float(np.log(values.mean())), values @ np.array(slopes) / values.sum()

@@ -1,76 +1,163 @@
-"""Reading fields at the candidate points."""
+"""Calling the forward model, and reading what it gives at the candidates."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .._support.errors import ModelError
-from .._support.parallel import total
+from .._support.types import Expression, Mesh, Space, Unknown
+from .._tape.overwritten import refuse_overwritten, timed_expressions
 from .._tape.record import untaped
 from .locate import point_cloud
-from .sensors import Sensors
+from .sensors import Sensors, describe
+
+Kind = str | None
+"""``None`` where the model gives no dicts, so that every candidate reads everything."""
+
+
+class Source(NamedTuple):
+    """One of the observer's results: the `kind` that reads it, its `width` in readings, and its owned `candidates`."""
+
+    kind: Kind
+    width: int
+    candidates: np.ndarray
+    first: bool
+    """False for all but the first of the numbers that make up one reading of a kind."""
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, ufl.classes.Expr | ufl.BaseForm | Mapping | str)
+
+
+def _entries(item: object) -> Iterator[tuple[Kind, object]]:
+    """The fields and the lists of numbers in one thing that the model has given."""
+    if not isinstance(item, Mapping):
+        yield None, item
+        return
+    for kind, entry in item.items():
+        parts = list(entry) if _is_list(entry) else [entry]
+        if all(isinstance(part, numbers.Real) for part in parts):
+            yield str(kind), parts
+        else:
+            yield from ((str(kind), part) for part in parts)
 
 
 class Observer:
-    """Calls the user's forward model, and interpolates each field that it gives to the candidates."""
+    """A function of m that gives a list of readings: Functions at the candidates, and assembled numbers.
 
-    def __init__(self, forward: Callable[[fd.Function], Any], sensors: Sensors, mesh: Any) -> None:
-        self._forward, self._sensors, self._mesh = forward, sensors, mesh
-        self._clouds = {mesh: point_cloud(mesh, sensors.points, sensors._describe)}
-        self._spaces: dict[tuple, Any] = {}
+    `sources` describes the list of the latest call.
+    """
 
-    def __call__(self, m: fd.Function) -> list[fd.Function]:
-        fields = self._forward(m)
-        if isinstance(fields, ufl.classes.Expr | ufl.BaseForm) or not isinstance(fields, Iterable):
-            fields = [fields]
-        elif isinstance(fields, list | tuple):
-            expressions = [field for field in fields if isinstance(field, ufl.classes.Expr)]
-            if len(set(expressions)) < len(expressions):
-                raise ModelError(
-                    "The forward model returned a list that holds the same Function twice, so each entry has only its "
-                    "last value. Write `yield u` at each observation time, or append u.copy(deepcopy=True)."
+    def __init__(self, forward: Callable[[Unknown], object], sensors: Sensors, mesh: Mesh) -> None:
+        self._forward, self.sensors, self._mesh = forward, sensors, mesh
+        self.comm = mesh.comm
+        self._clouds: dict[tuple[Mesh, Kind], tuple[Mesh, np.ndarray]] = {}
+        self._spaces: dict[tuple, Space] = {}
+        self._members: dict[Kind, np.ndarray] = {None: np.arange(len(sensors))}
+        for kind in dict.fromkeys(sensors.kinds or ()):
+            self._members[kind] = np.flatnonzero(np.array(sensors.kinds) == kind)
+        self.sources: list[Source] = []
+
+    @property
+    def meshes(self) -> list[Mesh]:
+        """The meshes in which the candidates have been located."""
+        return [mesh for mesh, _ in self._clouds]
+
+    def __call__(self, m: Unknown) -> list:
+        results, sources, given = [], [], set()
+        for kind, entry in self._run(m):
+            given.add(kind)
+            if kind in self._members:
+                read = (
+                    self._numbers(kind, entry)
+                    if kind is not None and isinstance(entry, list)
+                    else [self._field(kind, entry)]
                 )
-        readings = [self._read(field) for field in fields]
-        if not readings:
-            raise ModelError("The forward model gave no field. It must return or yield at least one.")
-        return readings
+                results += [result for result, _ in read]
+                sources += [source for _, source in read]
+        self._require_all_kinds(given)
+        self.sources = sources
+        return results
 
-    def _read(self, field: Any) -> fd.Function:
+    def _run(self, m: Unknown) -> Iterator[tuple[Kind, object]]:
+        with timed_expressions() as made_at:
+            given = self._forward(m)
+        if isinstance(given, Iterator):  # each field is read at the moment that it is yielded
+            return (entry for item in given for entry in _entries(item))
+        items = list(given) if _is_list(given) else [given]  # type: ignore[call-overload]
+        entries, fields = [], []
+        for place, item in enumerate(items):
+            earlier: dict[Kind, int] = {}
+            for kind, entry in _entries(item):
+                entries.append((kind, entry))
+                earlier[kind] = earlier.get(kind, -1) + 1  # a list under one kind is a series too
+                if isinstance(entry, ufl.classes.Expr):
+                    fields.append((place + len(items) * earlier[kind], entry))
+        refuse_overwritten(fields, made_at, self.comm)
+        return iter(entries)
+
+    def _require_all_kinds(self, given: set[Kind]) -> None:
+        if not given:
+            raise ModelError("The forward model gave no field. It must return or yield at least one.")
+        if given == {None}:
+            return
+        if None in given:
+            raise ModelError("The forward model gave both dicts and bare fields. Put every field in a dict, by kind.")
+        offered = ", ".join(sorted(map(repr, given)))
+        if self.sensors.kinds is None:
+            raise ModelError(
+                f"The forward model gives the kinds {offered}, but the candidates have none. Pass kinds= to Sensors."
+            )
+        if lacking := sorted(set(self.sensors.kinds) - given):
+            raise ModelError(
+                f"The forward model never gives the kind {lacking[0]!r}, which "
+                f"{describe(self.sensors, self._members[lacking[0]][0])} has. It gives {offered}. Correct the "
+                "spelling, or add that entry to its dicts."
+            )
+
+    def _numbers(self, kind: Kind, entry: list) -> list[tuple[object, Source]]:
+        members = self._members[kind]
+        if len(entry) != len(members):
+            raise ModelError(
+                f"The forward model gives {len(entry)} numbers for the kind {kind!r}, which has {len(members)} "
+                "candidates. Give one for each, in their order."
+            )
+        owned = int(self.comm.rank == 0)
+        return [(number, Source(kind, 1, members[i : i + owned], i == 0)) for i, number in enumerate(entry)]
+
+    def _field(self, kind: Kind, field: Expression) -> tuple[fd.Function, Source]:
         if not isinstance(field, ufl.classes.Expr):
             raise ModelError(
                 "The forward model must return or yield the observed field, as a Function or a UFL expression, "
-                f"not a {type(field).__name__}."
+                f"not a {type(field).__name__}. Assembled numbers go in a dict, as a list under their kind."
             )
-        mesh = next(iter(ufl.domain.extract_domains(field)), self._mesh)
+        mesh = self._mesh_of(field)
         if field.ufl_shape:
             field = ufl.as_vector([field[index] for index in np.ndindex(field.ufl_shape)])
-        key = (mesh, field.ufl_shape)
+        key, members = (mesh, kind, field.ufl_shape), self._members[kind]
         with untaped():
-            if mesh not in self._clouds:
-                self._clouds[mesh] = point_cloud(mesh, self._sensors.points, self._sensors._describe)
+            if (mesh, kind) not in self._clouds:
+                points = self.sensors.points[members]
+                cloud, owned = point_cloud(mesh, points, lambda index: describe(self.sensors, members[index]))
+                self._clouds[mesh, kind] = cloud, members[owned]
+            cloud, owned = self._clouds[mesh, kind]
             if key not in self._spaces:
-                cloud, shape = self._clouds[mesh][0], field.ufl_shape
+                shape = field.ufl_shape
                 space = (
                     fd.VectorFunctionSpace(cloud, "DG", 0, dim=shape[0]) if shape else fd.FunctionSpace(cloud, "DG", 0)
                 )
                 self._spaces[key] = space
-        return fd.assemble(fd.interpolate(field, self._spaces[key]))
+        V = self._spaces[key]
+        return fd.assemble(fd.interpolate(field, V)), Source(kind, V.value_size, owned, True)
 
-    def layout(self, readings: list[fd.Function]) -> tuple[list[np.ndarray], int]:
-        """Where each field's owned rows go in the flattened ``(candidates, readings)``, and the number of readings."""
-        widths = [reading.function_space().value_size for reading in readings]
-        starts, count = np.cumsum([0, *widths]), sum(widths)
-        owned = [self._clouds[reading.function_space().mesh()._parent_mesh][1] for reading in readings]
-        places = [mine[:, None] * count + np.arange(starts[i], starts[i + 1]) for i, mine in enumerate(owned)]
-        return [place.ravel() for place in places], count
-
-    def gather(self, readings: list[fd.Function]) -> np.ndarray:
-        """The readings on all ranks, of shape ``(candidates, readings)``."""
-        places, count = self.layout(readings)
-        table = np.zeros(len(self._sensors) * count)
-        for place, reading in zip(places, readings, strict=True):
-            table[place] = reading.dat.data_ro.ravel()
-        return total(self._mesh.comm, table).reshape(-1, count)
+    def _mesh_of(self, field: Expression) -> Mesh:
+        meshes = ufl.domain.extract_domains(field)
+        if len(meshes) > 1:
+            raise ModelError(
+                "The forward model gave an expression in fields on several meshes. Interpolate them to one mesh first."
+            )
+        return meshes[0] if meshes else self._mesh

@@ -77,6 +77,14 @@ class Team:
         """Do `work` on the first rank of the first member, for everyone."""
         return on_root(self.everyone, work)
 
+    def everywhere(self, work: Callable[[], R]) -> R:
+        """Do local `work` on every rank. If it fails on any, it fails on all."""
+        outcome = _attempt(work)
+        for error in self.everyone.allgather(outcome if isinstance(outcome, Exception) else None):
+            if error is not None:
+                raise outcome if isinstance(outcome, Exception) else error
+        return outcome  # type: ignore[return-value]
+
     def seed(self, seed: int | None) -> int:
         """Check a seed, or agree on a fresh one."""
         return self.on_root(lambda: secrets.randbits(63)) if seed is None else whole_number(seed, "seed", 0)

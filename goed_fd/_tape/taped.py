@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
@@ -42,6 +43,8 @@ class Taped:
         The names of the unknowns on which no result depends.
     inputs
         The Functions and Constants that it read and did not write.
+    written, work
+        What it wrote, and how many unknowns in all: a measure of the cost of a sweep.
     derivatives
         Its tangent, adjoint and, with `second_order`, Hessian actions.
     affine
@@ -76,6 +79,8 @@ class Taped:
             )
         self.results = _blocks(recording.results, recording.comm)
         self.unused, self.inputs, self.inexactness = recording.unused, recording.inputs(), inexactness(recording.blocks)
+        self.written = [variable.output for block in recording.get_blocks() for variable in block.get_outputs()]
+        self.work = sum(field.function_space().dim() for field in self.written if isinstance(field, fd.Function))
         self.derivatives: Derivatives
         self.affine: bool | None
         if factored:

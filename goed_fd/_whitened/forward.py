@@ -1,25 +1,19 @@
-"""The forward model, linearised at one point, between whitened fields and readings in units of their noise."""
+"""The forward model, linearised at one point, between whitened unknowns and whitened readings."""
 
 from collections import Counter
 
-import firedrake as fd
 import numpy as np
 
 from .._linalg.layout import Layout
-from .._linalg.sparse import values
-from .._priors.bilaplacian import BiLaplacianPrior
+from .._priors.gaussian import Gaussian
+from .._sensors.noise import Noise
 from .._sensors.observer import Observer
+from .._sensors.readings import Readings
 from .._support.errors import SolveError
-from .._support.parallel import total
-from .._tape.record import evaluate
-from .._tape.taped import Taped
+from .._tape.graph import Blocks
+from .._tape.taped import Taped, run
 
 _WHAT = "the forward model"
-
-
-def observe(observer: Observer, m: fd.Function) -> np.ndarray:
-    """Run the user's model, and return its noiseless ``(candidates, readings)``."""
-    return _finite(observer.gather(evaluate(observer, Layout(m.function_space()), values(m), _WHAT)))
 
 
 def _finite(readings: np.ndarray) -> np.ndarray:
@@ -31,71 +25,58 @@ def _finite(readings: np.ndarray) -> np.ndarray:
     return readings
 
 
+def observe(
+    observer: Observer, layout: Layout, point: np.ndarray, readings: Readings | None = None
+) -> tuple[np.ndarray, Readings]:
+    """Run the user's model. Returns every noiseless reading, and their arrangement, which must be `readings`."""
+    results = run(observer, layout, point, _WHAT)
+    readings = Readings.of(observer, readings)
+    return _finite(readings.gather(results, 1)[:, 0]), readings
+
+
 class Linearisation:
-    """``Σ^-½ F C^½`` and its adjoint. The rows are all readings, a candidate's next to each other."""
+    """The `value` of every reading at the column `point`, and the derivative F there."""
 
     def __init__(
-        self,
-        observer: Observer,
-        prior: BiLaplacianPrior,
-        noise_std: np.ndarray,
-        at: fd.Function,
-        counts: Counter,
-        factored: bool,
+        self, observer: Observer, prior: Gaussian, point: np.ndarray, counts: Counter, readings: Readings | None = None
     ) -> None:
-        taped = Taped(
-            lambda m: self._keep(observer(m)), Layout(at.function_space()), values(at), _WHAT, factored=factored
-        )
-        self.at, self.value, self.affine = at, _finite(observer.gather(self._fields)), taped.affine
-        self._places, self.readings = observer.layout(self._fields)
-        self.noise = np.repeat(noise_std, self.readings)
-        self._observer, self._prior, self._counts = observer, prior, counts
-        self._derivatives, self._taped = taped.derivatives, taped
-
-    def _keep(self, fields: list) -> list:
-        self._fields = fields
-        return fields
-
-    def rows(self, candidates: np.ndarray) -> np.ndarray:
-        """The rows of these candidates' readings."""
-        return (candidates[:, None] * self.readings + np.arange(self.readings)).ravel()
+        self.taped = Taped(observer, prior.layout, point, _WHAT)
+        self.prior, self.point, self.readings, self._counts = prior, point, Readings.of(observer, readings), counts
+        self.value = _finite(self.readings.gather(self.taped.results, 1)[:, 0])
 
     def change(self, perturbations: np.ndarray) -> np.ndarray:
         """``F``: how every reading changes with each perturbation of m."""
         self._counts["forward"] += perturbations.shape[1]
-        result = np.zeros((len(self.noise), perturbations.shape[1]))
-        for place, block in zip(self._places, self._derivatives.tangent(perturbations), strict=True):
-            if block is not None:
-                result[place] = block
-        return total(self._prior._space.comm, result)
+        return self.readings.gather(self.taped.derivatives.tangent(perturbations), perturbations.shape[1])
 
-    def apply(self, whitened: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Whitened fields in; these rows' readings out, on all ranks."""
-        return self.change(self._prior._colour(whitened))[rows] / self.noise[rows, None]
-
-    def adjoint(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Weights of these rows in, the same on all ranks; whitened fields out."""
+    def gradients(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The whitened gradients of weighted sums of these rows. The weights are the same on all ranks."""
         self._counts["adjoint"] += weights.shape[1]
-        spread = np.zeros((len(self.noise), weights.shape[1]))
-        spread[rows] = weights / self.noise[rows, None]
-        # A sweep back in time starts at the latest field that has a weight.
-        comm, used = self._prior._space.comm, np.count_nonzero(spread, axis=1)
-        seeded = total(comm, np.array([float(used[place].any()) for place in self._places]))
-        seeds = [np.asfortranarray(spread[place]) if seeded[i] else None for i, place in enumerate(self._places)]
-        dual = self._derivatives.adjoint(seeds)
+        dual = self.taped.derivatives.adjoint(self.readings.scatter(weights, rows))
         if dual is None:
-            return np.zeros((self._prior._space.rows, weights.shape[1]), order="F")
-        return self._prior._whiten(dual)
+            return np.zeros((self.prior.space.rows, weights.shape[1]), order="F")
+        return self.prior.whiten(dual)
 
-    def check(self, must_be_affine: bool) -> None:
-        """Compare with the user's function along a prior sample, and refuse a nonlinear model if asked to."""
+    def check(self, noise: Noise, must_be_affine: bool) -> None:
+        """Compare with the user's function along prior samples, and refuse a nonlinear model if asked to."""
 
-        def measure(blocks: list) -> np.ndarray:
-            table = np.zeros((len(self.noise), 1))
-            for place, block in zip(self._places, blocks, strict=True):
-                if block is not None:
-                    table[place] = block
-            return _finite(total(self._prior._space.comm, table))
+        def in_units_of_noise(blocks: Blocks) -> np.ndarray:
+            return _finite(self.readings.gather(blocks, 1)[:, 0]) / noise.std
 
-        self._taped.check({"": self._prior._direction}, measure, must_be_affine)
-        self.affine = self._taped.affine
+        self.taped.check(self.prior.directions, in_units_of_noise, must_be_affine)
+
+
+class Survey:
+    """``B = Σ^-½ F C^½`` for the rows of a `noise`: from whitened unknowns to readings with unit, independent noise."""
+
+    def __init__(self, model: Linearisation, noise: Noise) -> None:
+        self.model, self.noise, self.rows = model, noise, noise.rows
+        self.space, self.size = model.prior.space, len(noise.rows)
+
+    def apply(self, whitened: np.ndarray) -> np.ndarray:
+        """``B``. All ranks get the result."""
+        return self.noise.whiten(self.model.change(self.model.prior.colour(whitened))[self.rows])
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        """``B*``."""
+        return self.model.gradients(self.noise.whiten_transpose(weights), self.rows)

@@ -1,0 +1,71 @@
+"""Criteria as small matrices, on one basis for all candidates."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._search.reduced import Information, Variance
+from .._support.parallel import Team
+from .._whitened.problem import Reduction, Whitened
+from .._whitened.quantities import Projection
+from .assessment import Assessment, Maker, Terms, Weigh
+
+
+def project(reduction: Reduction, team: Team, make: Maker) -> tuple[Projection, float]:
+    """Make a quantity, and project it with its whole constant. Returns that constant's standard error too."""
+    quantity, fields = make(), reduction.basis.fields
+    part = quantity.project(fields, team)
+
+    def with_every_candidate() -> float:
+        return Variance(reduction.by_candidate, *part).value(range(len(reduction.by_candidate)))
+
+    remainder = quantity.remainder(fields, part, team, 1e-5, with_every_candidate)
+    return part._replace(rest=part.rest + remainder.value), remainder.error
+
+
+def summed(readings: np.ndarray, parts: Sequence[Sequence[Projection]], weights: np.ndarray) -> Variance:
+    """The mean over points (rows) of the weighted sum over goals (columns) of the variances."""
+    scaled = [(weight / len(parts), part) for row in parts for weight, part in zip(weights, row, strict=True)]
+    gradients = np.hstack([weight**0.5 * part.gradients for weight, part in scaled])
+    hessians = [weight**0.5 * hessian for weight, part in scaled for hessian in part.hessians]
+    return Variance(readings, gradients, hessians, float(sum(weight * part.rest for weight, part in scaled)))
+
+
+def prior_variances(parts: Sequence[Sequence[Projection]]) -> np.ndarray:
+    """Each goal's criterion without any sensor."""
+    return np.mean([[part.rest + part.inside for part in row] for row in parts], axis=0)
+
+
+def values(readings: np.ndarray, parts: Sequence[Sequence[Projection]], design: Sequence[int]) -> np.ndarray:
+    """A design's variance for each point and goal."""
+    factors = Information(readings).factors(design)
+    return np.array([[Variance(readings, *part).value_from(*factors) for part in row] for row in parts])
+
+
+def projected(problem: Whitened, reduction: Reduction, makers: Sequence[Sequence[Maker]], weigh: Weigh) -> Assessment:
+    """The criterion of every design, with no further PDE solve."""
+    team, readings = problem.team, reduction.by_candidate
+    if not makers:
+        information = Information(readings)
+
+        def gain(design: Sequence[int]) -> Terms:
+            return Terms(np.array([[information.value(design)]]), np.zeros(1))
+
+        return Assessment(information, gain, np.ones(1), reduction.method)
+
+    def project_row(inner: Team, row: Sequence[Maker]) -> list[tuple[Projection, float]]:
+        return [project(reduction, inner, make) for make in row]
+
+    if len(makers) >= team.members.size and len(makers) > 1:
+        found = [row for _, row in team.share(partial(project_row, team.alone), makers, "Expansion points")]
+    else:
+        found = [project_row(team, row) for row in makers]
+    parts = [[part for part, _ in row] for row in found]
+    errors = np.mean([[error for _, error in row] for row in found], axis=0)
+    weights = weigh(lambda: prior_variances(parts))
+
+    def terms(design: Sequence[int]) -> Terms:
+        return Terms(values(readings, parts, design), errors)
+
+    return Assessment(summed(readings, parts, weights), terms, weights, reduction.method)

@@ -1,0 +1,45 @@
+"""Whether data are plausible under the model, the prior and the noise."""
+
+import numpy as np
+from scipy.stats import chi2
+
+from .._sensors.noise import Noise
+from .._sensors.readings import Readings
+from .fit import Laplace
+
+_CHANCE, _MARGIN = 1e-9, 1.5  # a sum of squares is far beyond chance at this multiple of that quantile
+_OUTLIER = 8.0  # deviations
+
+
+def _surprises(model: Laplace, noise: Noise) -> np.ndarray:
+    """How far each reading is from what the prior and all the other readings predict, in deviations.
+
+    With the data's covariance K, that is ``(K⁻¹ innovation)ᵢ / √(K⁻¹)ᵢᵢ``, and ``K⁻¹ = Wᵀ (I + B B*)⁻¹ W``.
+    """
+
+    def half_inverse(block: np.ndarray) -> np.ndarray:
+        inside = model.left.T @ block
+        return block - model.left @ inside + model.left @ (inside / np.sqrt(1 + model.singular**2)[:, None])
+
+    root = half_inverse(noise.whiten(np.eye(len(noise.rows))))
+    return root.T @ half_inverse(model.innovation[:, None])[:, 0] / np.linalg.norm(root, axis=0)
+
+
+def objection(model: Laplace, noise: Noise, readings: Readings, data: np.ndarray) -> str | None:
+    """What is far beyond chance in the fit, with the worst reading; or ``None``."""
+    if not len(data):
+        return None
+    distance = float(np.square(model.coordinates).sum())
+    misfit = float(np.square(model.innovation - model.left @ (model.singular * model.coordinates)).sum())
+    surprises = abs(_surprises(model, noise))
+    worst = int(surprises.argmax())
+    limits = _MARGIN * chi2.isf(_CHANCE, [len(data), max(len(model.singular), 1)])
+    if misfit <= limits[0] and distance <= limits[1] and surprises[worst] <= _OUTLIER:
+        return None
+    return (
+        f"The data do not fit the model. At the MAP point the misfit is {(misfit / len(data)) ** 0.5:.3g} times the "
+        f"noise, and m is {distance**0.5:.3g} deviations from the prior mean. The worst is "
+        f"{readings.describe(noise.rows[worst])}: its {data[worst]:g} lies {surprises[worst]:.3g} deviations from what "
+        "the prior and the other readings predict. Mark fill values as NaN, and check the data's units and order, "
+        "noise_std and the prior."
+    )

@@ -1,0 +1,106 @@
+"""A user's goal: its value anywhere, and its derivatives at one point."""
+
+import numbers
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from .._linalg.layout import Layout
+from .._support.errors import ModelError, SolveError
+from .._support.parallel import anywhere, total
+from .._support.types import Goal, Unknown
+from .graph import Blocks
+from .record import evaluate
+from .taped import Taped
+
+_WHAT = "the goal"
+_KEPT_NUMBERS = 2**25  # a time-dependent goal takes narrower batches, so that its stored states fit in this
+
+
+def require_goal(goal: object) -> None:
+    """Refuse what cannot be a goal."""
+    if not callable(goal):
+        raise TypeError(f"The goal must be a function of m that returns assemble(...), not a {type(goal).__name__}.")
+
+
+def _scalar(goal: Goal) -> Callable[[Unknown], list]:
+    require_goal(goal)
+
+    def checked(m: Unknown) -> list:
+        result: object = goal(m)
+        if not isinstance(result, numbers.Real):
+            raise ModelError(
+                f"The goal must return one scalar, not a {type(result).__name__}. End it with a line such as "
+                "`return assemble(u * dx)`."
+            )
+        if not np.isfinite(float(result)):
+            raise SolveError(
+                f"The goal is {float(result)}, not finite: a solve diverged, or an expression left its range. "
+                "Check that it is defined at this m."
+            )
+        return [result]
+
+    return checked
+
+
+def goal_value(goal: Goal, layout: Layout, point: np.ndarray) -> float:
+    """Run the user's goal."""
+    return float(evaluate(_scalar(goal), layout, point, _WHAT)[0])
+
+
+class Expansion:
+    """The goal's `value`, dual `gradient` and, with `second_order`, Hessian actions at the column `point`.
+
+    They are checked along the `directions`, if any are given.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        layout: Layout,
+        point: np.ndarray,
+        *,
+        second_order: bool,
+        directions: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.taped = taped = Taped(_scalar(goal), layout, point, _WHAT, second_order=second_order)
+        self.point, self.second_order, self._comm = point, second_order, layout.comm
+        self.value = float(self._number(taped.results)[0])
+        dual = taped.derivatives.adjoint([np.ones((int(layout.comm.rank == 0), 1))])
+        self.gradient = np.zeros((layout.rows, 1)) if dual is None else dual
+        if anywhere(layout.comm, not np.isfinite(self.gradient).all()):
+            raise ModelError("The goal has no finite derivative at this point. Expand it elsewhere, with at=.")
+        if directions is not None:
+            taped.check(directions, self._number)
+
+    @property
+    def is_the_goal(self) -> bool:
+        """Whether the tape shows that the expansion is exact."""
+        return bool(self.taped.affine)
+
+    def _number(self, blocks: Blocks) -> np.ndarray:
+        return total(self._comm, np.zeros(1) if blocks[0] is None else blocks[0].sum(axis=0))
+
+    def curvature(self, perturbations: np.ndarray) -> np.ndarray:
+        """``H``: perturbations of m in, dual fields out."""
+        count, derivatives = perturbations.shape[1], self.taped.derivatives
+        width = max(8, _KEPT_NUMBERS * self._comm.size // max(derivatives.kept_rows, 1) // 8 * 8)
+        if 0 < count <= width:
+            return derivatives.hessian(perturbations)
+        result = np.empty(perturbations.shape, order="F")
+        for first in range(0, count, width):
+            result[:, first : first + width] = derivatives.hessian(perturbations[:, first : first + width])
+        return result
+
+    def gradient_at(self, point: np.ndarray) -> np.ndarray:
+        """The expansion's dual gradient at another point, as one column."""
+        offset = point - self.point
+        if self.second_order and anywhere(self._comm, offset.any()):
+            return self.gradient + self.curvature(offset[:, None])
+        return self.gradient
+
+    def models(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The linear and the quadratic model of the goal at each column of values of m."""
+        offsets = np.asfortranarray(points - self.point[:, None])
+        linear = self.value + total(self._comm, self.gradient[:, 0] @ offsets)
+        return linear, linear + total(self._comm, np.einsum("ij,ij->j", offsets, self.curvature(offsets))) / 2

@@ -1,0 +1,157 @@
+"""Kinds, correlated noise, biases and gaps, against dense algebra."""
+
+import itertools
+from types import SimpleNamespace
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import assemble, ds, dx, grad
+from scipy.linalg import block_diag
+
+import goed_fd as goed
+from dense import prior_matrices, quadratic_goal, whole
+from joint import POINTS, Algebra
+from models import heat, poisson, square
+
+KINDS = ["logger", "dip", "gauge", "logger", "vane", "gauge", "dip"]
+PLACES = POINTS[[0, 0, 1, 2, 3, 4, 5]]
+DRIFT = 0.7 ** abs(np.subtract.outer(range(3), range(3)))
+NOISE = [[0.02, 0.03, 0.04], 0.05, [0.01, 0.01, 0.02], 0.02, [0.3, 0.1], 0.01, 0.03]
+BIAS = np.array([0.1, 0.02, 0.0, 0.05, 0.2, 0.01, 0.0])
+
+
+def survey(V):
+    def forward(m):
+        for state in heat(V, m, steps=3):
+            yield {"logger": state, "gauge": [assemble(state * ds(1)), assemble(state * dx)], "unused": 2 * state}
+        yield {"dip": state, "vane": grad(state)}
+
+    return forward
+
+
+@pytest.fixture(scope="module")
+def site():
+    V = square(3)[0]
+    sensors = goed.Sensors(
+        PLACES, NOISE, [5, 1, 3, 5, 2, 3, 1], kinds=KINDS, bias_std=BIAS, correlation={"logger": DRIFT}
+    )
+    problem = goed.InverseProblem(survey(V), goed.BiLaplacianPrior(V, 0.1, 1.0, mean=0.5), sensors)
+    blocks = []
+    for kind, std, bias, count in zip(KINDS, NOISE, BIAS, [3, 1, 3, 3, 2, 3, 1], strict=True):
+        std = np.broadcast_to(std, count)
+        blocks.append(np.outer(std, std) * (DRIFT if kind == "logger" else np.eye(count)) + bias**2)
+    mass, C = prior_matrices(V, 0.1, 1.0)
+    return SimpleNamespace(V=V, problem=problem, mass=mass, dense=Algebra(problem, C, block_diag(*blocks)))
+
+
+def test_each_candidate_reads_the_entries_of_its_kind(site):
+    (m,) = site.problem.prior.sample(1, seed=0)
+    everything = goed.InverseProblem(lambda m: heat(site.V, m, steps=3), site.problem.prior, goed.Sensors(PLACES, 1))
+    data, states = site.problem.simulate(m, noise=False), everything.simulate(m, noise=False)
+    assert [len(row) for row in data] == [3, 1, 3, 3, 2, 3, 1]
+    assert np.hstack([data[0], data[1], data[3], data[6]]) == pytest.approx(
+        [*states[0], states[1, 2], *states[3], states[6, 2]]
+    )
+    assert data[5] == pytest.approx([assemble(state * dx) for state in heat(site.V, m, steps=3)])
+    assert site.problem.simulate(m, [5, 0]).shape == (2, 3) and site.problem.simulate(m, [6, 1]).shape == (2,)
+
+
+@pytest.mark.parametrize("method", ["exact", "svd", "spectral", "randomized"])
+def test_every_method(site, method):
+    dense, (goal, H, g) = site.dense, quadratic_goal(site.V)
+    references = {
+        goed.AOptimal(site.problem, method=method): lambda rows: np.trace(dense.covariance(rows) @ site.mass),
+        goed.DOptimal(site.problem, method=method): dense.D,
+        goed.GqOptimal(site.problem, goal, method=method): lambda rows: dense.Gq(rows, g + H @ dense.mean, H),
+    }
+    for (criterion, reference), design in itertools.product(references.items(), ([1], [5, 0, 4], range(7))):
+        expected = reference(dense.rows(design))
+        allowed = (1e-4 if method == "svd" else 1e-6) * abs(expected) + 4 * criterion.standard_error(design)
+        assert abs(criterion(design) - expected) <= allowed
+
+
+def test_kinds_compete_under_every_constraint(site, folder):
+    dense, (goal, H, g), cost = site.dense, quadratic_goal(site.V), site.problem.sensors.cost
+    criterion = goed.GqOptimal(site.problem, goal)
+
+    def allowed(design):
+        gaps = [np.linalg.norm(PLACES[i] - PLACES[j]) for i, j in itertools.combinations(design, 2)]
+        return (
+            {0, 1} <= {*design}
+            and cost[list(design)].sum() <= 11
+            and len({2, 5} & {*design}) == 1
+            and all(gap == 0 or gap >= 0.4 for gap in gaps)
+        )
+
+    designs = [d for size in range(8) for d in itertools.combinations(range(7), size) if allowed(d)]
+    best = min(dense.Gq(dense.rows(design), g + H @ dense.mean, H) for design in designs)
+    for search in ("auto", "greedy", "exchange", "relaxed", "exhaustive"):
+        rules = {"fixed": [0], "min_distance": 0.4, "budget": 11, "quotas": [([2, 5], 1, 1), ([1], 1, None)]}
+        design = goed.place_sensors(criterion, search=search, **rules)
+        assert allowed(list(design))
+    assert design.value == pytest.approx(best) and design.kinds == [KINDS[index] for index in design]
+    design.save(folder / "design.json")
+    assert goed.Design.load(folder / "design.json") == design and "logger" in str(design)
+    worth = criterion.worth([4, 0])
+    assert worth == pytest.approx([criterion([4, 0]) - criterion({4, 0, i}) for i in range(7)], abs=1e-12)
+
+
+def test_simulate_draws_the_noise():
+    V, count = square(2)[0], 3000
+    sensors = goed.Sensors(np.full((count, 2), 0.4), np.tile([1.0, 2, 3], (count, 1)), bias_std=1.5, correlation=DRIFT)
+    problem = goed.InverseProblem(lambda m: fd.as_vector([m, 2 * m, 3 * m]), goed.BiLaplacianPrior(V, 1, 1), sensors)
+    noise, expected = problem.simulate(0.0, seed=0), np.outer([1, 2, 3], [1, 2, 3]) * DRIFT + 2.25
+    white = np.linalg.solve(np.linalg.cholesky(expected), noise.T)
+    assert abs(white @ white.T / count - np.eye(3)).max() < 5 * (2 / count) ** 0.5
+    assert (problem.simulate(0.0, [7, 2], seed=0) == noise[[7, 2]]).all()
+
+
+def test_gaps(site):
+    problem, dense, design = site.problem, site.dense, [3, 1, 0, 4, 5]
+    data = problem.simulate(problem.prior.sample(1, seed=1)[0], design, seed=1)
+    data[0][1] = data[1][0] = data[4][:] = np.nan
+    flat = np.hstack(data)
+    rows, flat = dense.rows(design)[~np.isnan(flat)], flat[~np.isnan(flat)]
+    masked = [np.ma.array(np.nan_to_num(row, nan=-9999.0), mask=np.isnan(row)) for row in data]
+    for posterior in (
+        problem.posterior(design, data),
+        problem.posterior(design, masked),
+        problem.posterior([3, 0, 4], [data[0], data[2], data[3]]),
+    ):
+        assert whole(posterior.mean) == pytest.approx(dense.posterior_mean(rows, flat))
+        assert whole(posterior.std()) == pytest.approx(dense.covariance(rows).diagonal() ** 0.5)
+    assert whole(problem.posterior([1], [np.nan]).std()) == pytest.approx(dense.C.diagonal() ** 0.5)
+
+
+def test_kinds_matter_only_to_a_model_that_gives_dicts(site):
+    forward, prior = lambda m: poisson(site.V, m), site.problem.prior  # noqa: E731
+    designs = [
+        goed.place_sensors(goed.DOptimal(goed.InverseProblem(forward, prior, sensors)), 3, min_distance=0.01)
+        for sensors in (goed.Sensors(PLACES, 0.1), goed.Sensors(PLACES, 0.1, kinds=KINDS))
+    ]
+    assert designs[0] == designs[1]
+
+
+def test_bad_instruments(site):
+    V, prior = site.V, site.problem.prior
+
+    def build(forward=None, noise=0.1, kinds=KINDS, **options):
+        return goed.InverseProblem(forward or survey(V), prior, goed.Sensors(PLACES, noise, kinds=kinds, **options))
+
+    criterion = goed.DOptimal(site.problem)
+    for call, message in (
+        (lambda: build(kinds=[*KINDS[:-1], "dipp"]), "never gives the kind 'dipp'.*candidate 6"),
+        (lambda: build(kinds=None), "Pass kinds="),
+        (lambda: build(kinds=[*KINDS[:-1], "gauge"]), "2 numbers for the kind 'gauge', which has 3"),
+        (lambda: build(lambda m: [m, {"dip": 2 * m}]), "both dicts and bare fields"),
+        (lambda: build(correlation={"logger": np.eye(2)}), "size 2, but it takes 3"),
+        (lambda: build(noise=np.ones((7, 3))), "3 values for candidate 1 .* takes 1"),
+        (lambda: site.problem.posterior([0, 1], [np.zeros(2), np.zeros(2)]), r"lengths \[3, 1\]"),
+        (lambda: site.problem.posterior([0, 1], [[0, np.inf, 0], 0]), "reading 1 of candidate 0 .* infinite"),
+        (lambda: goed.place_sensors(criterion, 2, quotas=[([0], 2, 1)]), "at least 2 sensors and at most 1"),
+        (lambda: goed.place_sensors(criterion, 2, quotas=([0], 0, 1)), r"\(indices, least, most\)"),
+        (lambda: goed.place_sensors(criterion, 2, quotas=[([9], 0, 1)]), "out of range"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
