@@ -11,6 +11,7 @@ import pytest
 from mpi4py import MPI
 
 import goed_fd as goed
+from goed_fd._sensors.sensors import fingerprint
 
 CLEAN = "name,x,y,noise_std,cost\nMühle,0.25,0.5,0.01,1200.5\nB 2,1.125,-0.75,0.002,3\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -164,7 +165,7 @@ VERSION_1 = Path(__file__).parent / "design_version_1.json"
 def test_a_version_1_file_opens_whole():
     design = goed.Design.load(VERSION_1)
     assert design._record() == json.loads(VERSION_1.read_text())
-    assert design._candidates == goed.Sensors([(0.25, 0.5), (0.5, 0.5), (0.75, 0.25)], 1)._fingerprint
+    assert design._candidates == fingerprint(goed.Sensors([(0.25, 0.5), (0.5, 0.5), (0.75, 0.25)], 1))
 
 
 @pytest.mark.serial

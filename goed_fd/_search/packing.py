@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
+from .._support.neighbours import tree_of
 from .spacing import Spacing
 
 _NODES = 20_000  # a limit that, unlike a time, gives every rank the same answer
@@ -19,7 +19,7 @@ class _Cliques:
     """Sets of points that all clash with each other. At most one of each set can be chosen."""
 
     def __init__(self, spacing: Spacing) -> None:
-        self._spacing, self._tree = spacing, KDTree(spacing.points)
+        self._spacing, self._tree = spacing, tree_of(spacing.points)
         self._cliques: list[list[int]] = [[0]]
         self._belongs: list[set[int]] = [set() for _ in spacing.points]
 

@@ -63,11 +63,11 @@ class Quotas:
 
     def with_room(self, design: Indices) -> np.ndarray:
         """The candidates that are in no full group."""
-        return ~self.members[self.counts(design) >= self.most].any(axis=0)
+        return self.members[self.counts(design) >= self.most].sum(axis=0) == 0
 
     def finishing(self, design: Indices) -> np.ndarray:
         """The candidates with which no group would lack a sensor."""
-        return (self.members >= self.needs(design)[:, None]).all(axis=0)
+        return (self.members < self.needs(design)[:, None]).sum(axis=0) == 0
 
     def promising(
         self, design: Indices, allowed: np.ndarray, places: float, cost: np.ndarray, money: float

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from .._support.neighbours import tree_of
 
 _ONE_PLACE = 1e-9  # of the distance
 
@@ -26,7 +27,7 @@ class Spacing:
         """All pairs of these indices that clash."""
         if not self.distance or not len(among):
             return np.zeros((0, 2), dtype=int)
-        pairs = among[KDTree(self.points[among]).query_pairs(self.distance, output_type="ndarray")]
+        pairs = among[tree_of(self.points[among]).query_pairs(self.distance, output_type="ndarray")]
         return pairs[self.clash(pairs[:, 0], pairs[:, 1])]
 
     def among(self, indices: np.ndarray) -> "Spacing":

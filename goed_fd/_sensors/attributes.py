@@ -18,10 +18,31 @@ def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
         if np.iscomplexobj(given):
             raise TypeError
         if isinstance(given, np.ma.MaskedArray):
-            given = given.astype(float).filled(np.nan)
+            given = np.ma.filled(given.astype(float), np.nan)
         return np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers, in rows of equal length if there are several.") from None
+
+
+def transformed(points: np.ndarray, transform: Callable) -> np.ndarray:
+    """Map x and y, and keep any z. The transform may add a coordinate, as for points on a sphere."""
+    if not callable(transform):
+        raise TypeError(
+            f"transform must be a function of the arrays x and y, not a {type(transform).__name__}. For a "
+            "pyproj.Transformer, pass its method: transform=transformer.transform."
+        )
+    result = np.atleast_2d(real_numbers(transform(*points.T[:2].copy()), "What transform returns"))
+    if result.ndim > 2 or result.shape[1] != len(points) or len(result) + len(points.T[2:]) > 3:
+        raise ValueError(
+            f"transform must return the new x and y, each an array of {len(points)} numbers, not shape {result.shape}."
+        )
+    if not np.isfinite(result).all():
+        first = tuple(points[np.isfinite(result).all(axis=0).argmin()].tolist())
+        raise ValueError(
+            f"transform gives no finite coordinates for {first}. It gets x, the longitude, first: make a "
+            "pyproj.Transformer with always_xy=True."
+        )
+    return np.vstack([result, points.T[2:]]).T
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -1,15 +1,20 @@
 """The candidate sensors."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._support.errors import positive_number
 from .._support.files import StrPath
-from .attributes import NoiseStd, correlations, labels, noise_rows, one_each, read_only, real_numbers
+from .._support.parallel import warn
+from .._support.types import Mesh
+from .attributes import NoiseStd, correlations, labels, noise_rows, one_each, read_only, real_numbers, transformed
+from .lattice import lattice_on
+from .locate import Locator, could_be_degrees
 from .sheet import read_sheet
 
 
@@ -42,6 +47,8 @@ class Sensors:
     ValueError
         If an argument has the wrong length or sign, or a correlation is not positive definite.
     """
+
+    _in_degrees = False  # whether a sheet gave the points as a longitude and a latitude
 
     def __init__(
         self,
@@ -76,12 +83,17 @@ class Sensors:
     def from_csv(
         cls,
         path: StrPath,
-        noise_std: ArrayLike | None = None,
+        noise_std: NoiseStd | None = None,
         *,
         encoding: str | None = None,
         decimal: str | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        transform: Callable[..., Sequence[ArrayLike]] | None = None,
     ) -> "Sensors":
-        """Read candidates from a sheet with the columns x, y and z, and optionally name, noise_std and cost.
+        """Read candidates from a sheet.
+
+        Its columns are x, y and z, and optionally name, kind, noise_std, bias_std and cost. The usual headings of
+        station lists, such as ``Easting``, ``lon`` or ``site_no``, serve too.
 
         Parameters
         ----------
@@ -93,26 +105,113 @@ class Sensors:
             The file's code page, if it is none of UTF-8, UTF-16 and Windows-1252.
         decimal
             ``"."`` or ``","``, if the numbers in the file do not show which is its decimal mark.
+        columns
+            The file's heading for any of our names, as in ``{"name": "Code", "z": "elevation"}``. ``None`` for a
+            heading leaves that column out.
+        transform
+            A function from the arrays ``x, y`` of the file to those of the mesh, such as the ``transform`` of a
+            ``pyproj.Transformer`` with ``always_xy=True``. A z column is kept as it is.
+
+        Returns
+        -------
+        Sensors
+            The candidates, in the order of the rows.
+
+        Raises
+        ------
+        ValueError
+            If a value is missing or ambiguous, or several columns could serve. The message names the row or columns.
         """
-        columns = read_sheet(path, encoding, decimal, ignore=() if noise_std is None else ("noise_std",))
-        if noise_std is None and "noise_std" not in columns:
-            raise ValueError(f"{path} has no noise_std column. Add one, or pass noise_std= to from_csv.")
-        points = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
-        noise = columns["noise_std"] if noise_std is None else noise_std
-        return cls(points, noise, columns.get("cost"), columns.get("name"))
+        sheet = read_sheet(path, encoding, decimal, columns, with_noise=noise_std is None)
+        found = sheet.columns
+        if noise_std is None and found["noise_std"] is None:
+            raise ValueError(
+                f"{path} has no noise_std column, or an empty one. Add one, or pass noise_std= to from_csv."
+            )
+        sensors = cls(
+            found["points"] if transform is None else transformed(found["points"], transform),
+            found["noise_std"] if noise_std is None else noise_std,
+            found["cost"],
+            found.get("name"),
+            kinds=found.get("kind"),
+            bias_std=found["bias_std"],
+        )
+        sensors._in_degrees = sheet.in_degrees and transform is None
+        return sensors
+
+    @classmethod
+    def grid(cls, mesh: Mesh, spacing: ArrayLike, noise_std: NoiseStd) -> "Sensors":
+        """Candidates all over a mesh, on a lattice. Call it on every rank of the mesh.
+
+        Where the mesh passes between the lattice's points, as a surface or a narrow channel does, the nearest are
+        moved onto it.
+
+        Parameters
+        ----------
+        mesh
+            Any mesh. Its holes get no candidates.
+        spacing
+            The distance between neighbours, in the mesh's units: one number, or one for each axis.
+        noise_std
+            The standard deviation of each reading's noise.
+
+        Returns
+        -------
+        Sensors
+            The same candidates on every rank.
+
+        Raises
+        ------
+        ValueError
+            If the spacing is not positive, or so small that the lattice has more than ten million points.
+        """
+        return cls(lattice_on(mesh, spacing), noise_std)
+
+    def within(self, mesh: Mesh, snap: float = 0.0) -> "Sensors":
+        """The candidates that are on a mesh. A warning says how many were dropped and moved. Call it on every rank.
+
+        Parameters
+        ----------
+        mesh
+            Any mesh, in the coordinates of the candidates.
+        snap
+            Candidates at most this far outside are moved to the nearest point of the mesh, and kept.
+
+        Returns
+        -------
+        Sensors
+            New candidates, numbered afresh, in the same order and with every other attribute.
+
+        Raises
+        ------
+        ValueError
+            If no candidate is left.
+        """
+        snap, whole, locator = positive_number(snap, "snap", or_zero=True), subset(self), Locator(mesh)
+        if len(set(mesh.comm.allgather((fingerprint(whole), snap)))) > 1:
+            raise ValueError("The list of candidates, or snap, differs between ranks. Give each rank the same.")
+        locator.require_dimension(whole.points)
+        nearest, distance, accepted = locator.place(whole.points, snap)
+        moved = (distance > 0) & (distance <= snap * (1 + 1e-9))
+        kept = accepted | moved
+        if not kept.any():
+            raise ValueError(f"None of the {len(whole)} candidates is on the mesh. {locator.advice(whole.points)}")
+        warn_of_degrees(whole, mesh)
+        if moved.any() or not kept.all():
+            how_far = f", by at most {distance[moved].max():.3g}" if moved.any() else ""
+            warn(
+                mesh.comm,
+                f"Kept {kept.sum()} of {len(whole)} candidates: dropped {np.sum(~kept)} outside the mesh, and moved "
+                f"{moved.sum()} onto it{how_far}.",
+            )
+        whole.points = np.where(moved[:, None], nearest, whole.points)
+        return subset(whole, np.flatnonzero(kept))
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __repr__(self) -> str:
         return f"<Sensors: {len(self)} candidates in {self.points.shape[1]}D>"
-
-    def _describe(self, index: int) -> str:
-        return describe(self, index)
-
-    @property
-    def _fingerprint(self) -> str:
-        return fingerprint(self)
 
 
 def describe(sensors: Sensors, index: int) -> str:
@@ -157,4 +256,12 @@ def subset(sensors: Sensors, indices: Iterable[int] | None = None) -> Sensors:
         bias_std=sensors.bias_std,
         correlation=sensors.correlation,
     )
-    return whole if indices is None else Sensors(**attributes_at(whole, indices))
+    copy = whole if indices is None else Sensors(**attributes_at(whole, indices))
+    copy._in_degrees = sensors._in_degrees
+    return copy
+
+
+def warn_of_degrees(sensors: Sensors, mesh: Mesh) -> None:
+    """Longitudes and latitudes can fall, unnoticed, in the corner of a mesh in metres."""
+    if sensors._in_degrees and could_be_degrees(sensors.points) and not (locator := Locator(mesh)).is_in_degrees():
+        warn(mesh.comm, locator.advice(sensors.points))

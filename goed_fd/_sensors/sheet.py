@@ -1,139 +1,131 @@
-"""Reading a sheet of candidates as people and spreadsheets save it."""
+"""Reading a sheet of candidates as people, spreadsheets and agencies save it."""
 
-import codecs
 import csv
-import io
-import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections import Counter
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from .._support.files import StrPath
 from .._support.parallel import warn
+from .headings import OURS, Ambiguous, Columns, Header, check_columns
+from .spelling import Row, decode, meanings_of, read_numbers, split_rows
 
 MAX_BYTES = 50_000_000  # a million candidates, with names
 FORMULA_STARTS = ("=", "+", "-", "@")
-_COLUMNS = ("x", "y", "z", "name", "noise_std", "cost")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_DELIMITERS = ";\t|,"
+_TEXTS = ("name", "kind")
+_WIDTH = re.compile(r"\d+[snd]")
+_UNIT = re.compile(
+    r"[(\[][^\W\d].*[)\]]|[(\[][-°]\w?[)\]]|[kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|feet|foot|us.?ft|mi|miles?|-|°\s*[ENWS]?|dd|"
+    r"(dec(imal)?[\s_.]*)?deg(rees?)?([\s_.]*(east|north|west|south|[ENWS]))?",
+    re.IGNORECASE,
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?") for mark in (".", ",", " '’")}
-
-Row = tuple[int, list[str]]
 
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a workbook, not text. Save the sheet as CSV.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 5:
-        encoding = "utf-16-le" if data[1:200:2].count(0) >= data[:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8"), False
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(f"byte {error.start} is not {encoding} text. Save it as CSV UTF-8.") from None
-        loose = data.decode("utf-8", errors="replace")
-        if len(loose) - len(loose.encode("ascii", errors="ignore")) > 2 * loose.count("\ufffd"):
-            line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"row {line} has a byte that is not UTF-8. Retype it, or pass encoding=.") from None
-        return data.decode("cp1252", errors="replace"), True
+@dataclass
+class Sheet:
+    """The known columns of a sheet by our names, whether x and y are headed as degrees, and what to warn of."""
+
+    columns: dict[str, Any] = field(default_factory=dict)
+    in_degrees: bool = False
+    doubts: list[str] = field(default_factory=list)
 
 
-def _trim(cell: str) -> str:
-    return cell.strip().strip("\ufeff\u200b\x1a").strip()
+def _cell(cells: list[str], place: int) -> str:
+    return cells[place] if place < len(cells) else ""
 
 
-def _heading(cell: str) -> str:
-    """``# Noise Std (m)`` is ``noise_std``."""
-    bare = re.sub(r"\s*[(\[].*[)\]]$", "", unicodedata.normalize("NFKC", cell).lstrip("# ")).lower()
-    return re.sub(r"[\s_-]+", "_", bare).replace("noisestd", "noise_std")
+def _rows(text: str, delimiter: str) -> list[Row]:
+    """A quotation mark that a comment leaves open must not swallow the rows below it."""
+
+    def tamed(line: re.Match) -> str:
+        try:
+            next(csv.reader([line[0]], delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error:
+            return line[0].replace('"', "'")
+        return line[0]
+
+    return split_rows(re.sub(r'(?m)^[ \t]*#.*".*', tamed, text), delimiter)
 
 
-def _rows(text: str, delimiter: str, strict: bool = False) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            rows.append((line, [_trim(cell) for cell in cells]))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"row {line} cannot be read ({error}). Look for a quotation mark left open.") from None
-    return [row for row in rows if any(row[1])]
-
-
-def _table(text: str) -> tuple[str, list[str], list[Row]]:
-    """The delimiter, the headings and the rows below them."""
-    found = [
-        (sum(_heading(cell) in _COLUMNS for cell in cells), -line, delimiter)
-        for delimiter in ";\t|,"
-        for line, cells in _rows(text[:100_000], delimiter)
-        if "x" in map(_heading, cells)
-    ]
+def _table(text: str, columns: Columns) -> tuple[str, Header, list[Row]]:
+    """The delimiter, the header and the rows below it."""
+    starts = {delimiter: _rows(text[:100_000], delimiter) for delimiter in _DELIMITERS}
+    found = []
+    for delimiter, rows in starts.items():
+        for line, cells in rows:
+            header = Header(cells, columns)
+            if score := header.score:  # a comment may list the columns, but a header may be written as a comment too
+                is_uncommented = score > 1 and not cells[0].startswith("#")
+                found.append(((is_uncommented, score, -line), delimiter, header))
     if not found:
-        raise ValueError("no row has a column named x. Add a header such as x,y,name,noise_std,cost.")
-    _, line, delimiter = max(found, key=lambda option: option[:2])
-    header, *rows = [row for row in _rows(text, delimiter) if row[0] >= -line]
-    return delimiter, [_heading(cell) for cell in header[1]], rows
+        rows = [cells for rows in starts.values() for _, cells in rows[:200] if not cells[0].startswith("#")]
+        widest = Header(max(rows, key=lambda cells: sum(map(bool, cells)), default=[]), columns)
+        widest.place("x")
+        raise ValueError(
+            f"no row has a column named x, or a usual name for it such as easting or longitude. {widest.listing()} "
+            """Add a header, or say which to use, as in columns={'x': 'East', 'y': 'North', 'name': 'Code'}."""
+        )
+    rank, delimiter, header = max(found, key=lambda option: option[0])
+    return delimiter, header, [row for row in _rows(text, delimiter) if row[0] > -rank[-1]]
 
 
-def _readings(cell: str) -> dict[str, float]:
-    """What a cell means under each decimal mark under which it is a number."""
-    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
-    if _GROUPED[" '’"].fullmatch(cell):
-        cell = re.sub("[ '’]", "", cell)
-    meanings = {}
-    for mark, other in (".,", ",."):
-        plain = cell.replace(other, "") if _GROUPED[other].fullmatch(cell) else cell
-        if other not in plain and _NUMBER.fullmatch(plain := plain.replace(mark, ".")) and math.isfinite(float(plain)):
-            meanings[mark] = float(plain)
-    return meanings
-
-
-def _numbers(cells: list[tuple[int, str, str]], delimiter: str, decimal: str | None) -> list[float]:
-    """Read (row, column, text) cells under one decimal mark for the whole file."""
-    meanings = [_readings(text) for _, _, text in cells]
-    shown = decimal or next((next(iter(meaning)) for meaning in meanings if len(meaning) == 1), None)
-    mark = shown or "."
-    for (line, column, text), meaning in zip(cells, meanings, strict=True):
-        where = f"row {line} has {text!r} for {column}"
-        if not meaning:
-            raise ValueError(f"{where}, which is not a finite number. Write a plain number, without units.")
-        if mark not in meaning:
-            raise ValueError(f"{where}, but the file's decimal mark is {mark!r}. Use one decimal mark throughout.")
-        trusted = mark in text and (shown or delimiter != ";")
-        if len(set(meaning.values())) > 1 and not (decimal or trusted):
-            raise ValueError(
-                f"{where}, which is ambiguous: {min(meaning.values()):g} or {max(meaning.values()):g}. "
-                'Pass decimal="." or decimal=",", or save the numbers without thousands separators.'
-            )
-        if (column == "noise_std" and meaning[mark] <= 0) or (column == "cost" and meaning[mark] < 0):
-            raise ValueError(f"{where}. Noise must be positive, and a cost zero or positive.")
-    return [meaning[mark] for meaning in meanings]
-
-
-def _columns(text: str, decimal: str | None, ignore: Collection[str]) -> dict[str, Any]:
-    delimiter, headings, rows = _table(text)
-    places = {name: headings.index(name) for name in _COLUMNS if name in headings and name not in ignore}
-    for name in places:
-        if headings.count(name) > 1:
-            raise ValueError(f"the header row has two columns named {name}. Rename or remove one.")
+def _places(header: Header, with_noise: bool, sheet: Sheet) -> dict[str, int]:
+    places = {}
+    for ours in OURS:
+        try:
+            place = header.place(ours) if with_noise or ours != "noise_std" else None
+        except Ambiguous as error:
+            # A sheet with plain coordinates needs no names, and is not refused for columns that might hold them.
+            if not (header.is_plain and ours in _TEXTS) or (ours == "name" and header.has("name")):
+                raise
+            sheet.doubts.append(f"was read without a {ours} for each candidate: {error}")
+            place = None
+        if place is not None:
+            places[ours] = place
     if "z" in places and "y" not in places:
         raise ValueError("the header row has a column z but no column y. Name the coordinates x, y and z, in turn.")
-    if not rows:
+    sheet.in_degrees = header.is_in_degrees(places["x"])
+    if not header.is_plain and not header.is_chosen("x", "y"):
+        if "y" not in places or header.is_in_degrees(places["y"]) != sheet.in_degrees:
+            raise ValueError(
+                f"no column is the y that goes with {header.cells[places['x']]!r}. {header.listing()} Say which to "
+                f"use, as in columns={ {'x': header.cells[places['x']], 'y': 'North'}!r}, with None for y in 1D."
+            )
+    if with_noise:
+        places |= {f"noise_std_{count}": place for count, place in enumerate(header.noise_of_each_reading(), 1)}
+    return places
+
+
+def _candidate_rows(rows: list[Row], places: dict[str, int], sheet: Sheet) -> list[Row]:
+    """Without comments, and without rows of units or of field widths under the header."""
+    axes = [places[axis] for axis in "xyz" if axis in places]
+    kept: list[Row] = []
+    for line, cells in rows:
+        coordinates = [_cell(cells, place) for place in axes]
+        if cells[0].startswith("#"):
+            if not all(map(meanings_of, coordinates)):
+                continue
+            if not re.match(r"#\d", cells[0]):  # as in "#3", a usual name for a well
+                sheet.doubts.append(
+                    f"has a # at the start of row {line}, which has coordinates and was read as a candidate. Remove "
+                    "the row or the #."
+                )
+        if kept or not (all(map(_WIDTH.fullmatch, filter(None, cells))) or all(map(_UNIT.fullmatch, coordinates[:2]))):
+            kept.append((line, cells))
+    if not kept:
         raise ValueError("there are no candidates below the header row.")
-    last, place = rows[-1][1], places.get("name", 0)
-    if "".join(last[place : place + 1]).lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
-        raise ValueError(f"row {rows[-1][0]} looks like a total, not a candidate. Remove it, or rename it.")
+    if _cell(kept[-1][1], places.get("name", 0)).lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+        raise ValueError(f"row {kept[-1][0]} looks like a total, not a candidate. Remove it, or rename it.")
+    return kept
+
+
+def _require_aligned(rows: list[Row], headings: list[str], delimiter: str) -> None:
     width = max(place for place, heading in enumerate(headings) if heading) + 1
     for line, cells in rows:
         if any(cells[width:]) and (delimiter == "," or any(cells[len(headings) :])):
@@ -146,37 +138,98 @@ def _columns(text: str, decimal: str | None, ignore: Collection[str]) -> dict[st
             for cell in cells
         ):
             raise ValueError(f"row {line} swallows the rows after it. Look for a quotation mark left open.")
-        for name, place in places.items():
-            if place >= len(cells) or not cells[place]:
-                raise ValueError(f"row {line} has no value for {name}. Fill it in, or remove the row.")
-    numeric = [name for name in places if name != "name"]
-    numbers = _numbers([(line, name, row[places[name]]) for line, row in rows for name in numeric], delimiter, decimal)
-    columns: dict[str, Any] = {name: numbers[i :: len(numeric)] for i, name in enumerate(numeric)}
-    if "name" in places:
-        names = [unicodedata.normalize("NFC", row[places["name"]]) for _, row in rows]
-        columns["name"] = [
-            name[1:] if name[0] == "'" and name[1:].lstrip().startswith(FORMULA_STARTS) else name for name in names
-        ]
-    return columns
 
 
-def read_sheet(path: StrPath, encoding: str | None, decimal: str | None, ignore: Collection[str]) -> dict[str, Any]:
-    """The known columns of a sheet, by name. Errors name the row as the line on which it starts."""
+def _text(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it."""
+    text = unicodedata.normalize("NFC", cell)
+    return text[1:] if text[:1] == "'" and text[1:].lstrip().startswith(FORMULA_STARTS) else text
+
+
+def _noise(numbers: dict[str, list], lines: list[int]) -> list | None:
+    """For each row, its noise_std or else its noise_std_1, noise_std_2 and so on."""
+    each = [column for name, column in numbers.items() if name.startswith("noise_std_")]
+    if not each and "noise_std" not in numbers:
+        return None
+    noise = list(numbers.get("noise_std", [None] * len(lines)))
+    for row in (row for row, value in enumerate(noise) if value is None):
+        readings = [column[row] for column in each]
+        noise[row] = [value for value in readings if value is not None]
+        if not noise[row] or None in readings[: len(noise[row])]:
+            raise ValueError(f"row {lines[row]} has no value for noise_std. Fill it in, or remove the row.")
+    return noise
+
+
+def _parse(text: str, columns: Columns, decimal: str | None, with_noise: bool) -> Sheet:
+    sheet = Sheet()
+    delimiter, header, rows = _table(text, columns)
+    places = _places(header, with_noise, sheet)
+    rows = _candidate_rows(rows, places, sheet)
+    _require_aligned(rows, header.cells, delimiter)
+    lines = [line for line, _ in rows]
+    table = {name: [_cell(cells, place) for _, cells in rows] for name, place in places.items()}
+    table = {name: column for name, column in table.items() if any(column) or name in ("x", "y")}
+    if all(table.get("noise_std", [""])):
+        table = {name: column for name, column in table.items() if not name.startswith("noise_std_")}
+    sheet.columns = {name: [_text(cell) for cell in table.pop(name)] for name in _TEXTS if name in table}
+    for name in ("x", "y", "z", "cost"):
+        if "" in table.get(name, ()):
+            line = lines[table[name].index("")]
+            raise ValueError(f"row {line} has no value for {name}. Fill it in, or remove the row.")
+    filled = [(line, name, table[name][row]) for row, line in enumerate(lines) for name in table if table[name][row]]
+    values = dict(zip((cell[:2] for cell in filled), read_numbers(filled, delimiter, decimal), strict=True))
+    numbers = {name: [values.get((line, name)) for line in lines] for name in table}
+    sheet.columns |= {
+        "points": np.array([numbers[axis] for axis in "xyz" if axis in numbers]).T,
+        "noise_std": _noise(numbers, lines),
+        "cost": numbers.get("cost"),
+        "bias_std": [bias or 0.0 for bias in numbers["bias_std"]] if "bias_std" in numbers else None,
+    }
+    sheet.doubts += _repeats(sheet.columns, lines)
+    return sheet
+
+
+def _repeats(columns: dict[str, Any], lines: list[int]) -> list[str]:
+    """A doubt about rows that have one place and one kind."""
+    blank = [""] * len(lines)
+    keys = list(zip(map(tuple, columns["points"].tolist()), columns.get("kind", blank), strict=True))
+    repeated = [key for key, times in Counter(keys).items() if times > 1]
+    if not repeated:
+        return []
+    names, shown = columns.get("name", blank), []
+    for key in repeated[:5]:
+        rows = [row for row, other in enumerate(keys) if other == key]
+        called = " and ".join(map(repr, list(dict.fromkeys(names[row] for row in rows if names[row]))[:3]))
+        shown.append(f"{called or key[0]} ({len(rows)} times, first in rows {lines[rows[0]]} and {lines[rows[1]]})")
+    more = f", and {len(repeated) - 5} more" if len(repeated) > 5 else ""
+    return [
+        f"has repeated candidates, at one place and of one kind: {', '.join(shown)}{more}. A design may choose such a "
+        "place several times. Unless that is meant, keep one row for each station."
+    ]
+
+
+def read_sheet(
+    path: StrPath, encoding: str | None, decimal: str | None, columns: Columns | None, with_noise: bool
+) -> Sheet:
+    """Read a file, and warn of what is doubtful in it. Errors name the row as the line on which it starts."""
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    columns = check_columns(columns)
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     try:
         if len(data) > MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_BYTES // 10**6} MB. Is it the right file?")
-        text, guessed = _decode(data, encoding)
-        columns = _columns(text, decimal, ignore)
+        text, guessed = decode(data, encoding)
+        sheet = _parse(re.sub(r"\r\n?", "\n", text), columns, decimal, with_noise)
     except ValueError as error:
         raise ValueError(f"Cannot read sensors from {path}: {error}") from None
-    if guessed and (doubtful := [name for name in columns.get("name", []) if not name.isascii()]):
-        warn(
-            MPI.COMM_WORLD,
-            f"{path} is not Unicode, so it was read as Windows-1252. If {doubtful[0]!r} is misspelt, pass its code "
-            'page, such as encoding="cp1250".',
+    texts = (text for name in _TEXTS for text in sheet.columns.get(name, []))
+    if guessed and (doubtful := next((text for text in texts if not text.isascii()), None)):
+        sheet.doubts.append(
+            f"is not Unicode, so it was read as Windows-1252. If {doubtful!r} is misspelt, pass its code page, such "
+            'as encoding="cp1250".'
         )
-    return columns
+    for doubt in sheet.doubts[:10]:
+        warn(MPI.COMM_WORLD, f"{path} {doubt}")
+    return sheet

@@ -1,0 +1,188 @@
+"""Station lists in the shapes that agencies publish, and instruments of several kinds in a design's files."""
+
+import csv
+import json
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import goed_fd as goed
+from goed_fd._design.design import require_made_for
+from goed_fd._sensors.sensors import attributes_at, fingerprint, subset
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, noise_std=0.1, **options):
+        (tmp_path / "sites.csv").write_text(content)
+        return goed.Sensors.from_csv(tmp_path / "sites.csv", noise_std, **options)
+
+    return read
+
+
+ROWS = "007,10.5,40.25\n08,11,41\n"
+SHAPES = {
+    "eastings": "Station,Easting,Northing\n" + ROWS,
+    "UTM": "well,x_utm,y_utm\n" + ROWS,
+    "GIS": "ID,X_COORD,Y_COORD\n" + ROWS,
+    "latitude first": "station_id,Latitude,Longitude,elevation\n007,40.25,10.5,300\n08,41,11,310\n",
+    "units": "id,lon,lat\n,degrees_east,degrees_north\n" + ROWS,
+    "units in brackets": "name,x,y\n[-],[m],(m)\n" + ROWS,
+    "comments": '# name, x, y\n# a 6" casing,"open\nname,x,y\n# north, of the road\n' + ROWS + "# end\n",
+    "commented header": "# name,x,y\n" + ROWS,
+    "field widths": "#  dec_lat_va -- latitude\n#\nagency_cd\tsite_no\tstation_nm\tdec_lat_va\tdec_long_va\talt_va\n"
+    "5s\t15s\t50s\t16s\t16s\t8s\nAB\t007\tMILL CREEK, UPPER\t40.25\t10.5\t 3.1\nAB\t08\tFORD\t41\t11\t\n",
+    "ours win": "name,x,y,id,lat,lon,Easting\n007,10.5,40.25,1,2,3,4\n08,11,41,5,6,7,8\n",
+    "empty columns": "name,x,y,z,cost,kind,bias_std\n007,10.5,40.25,,,,\n08,11,41\n",
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_station_list_needs_no_argument(read, shape):
+    sensors = read(SHAPES[shape])
+    assert (sensors.names, sensors.points.tolist()) == (["007", "08"], [[10.5, 40.25], [11, 41]])
+    assert sensors.cost is sensors.kinds is sensors.bias_std is None
+
+
+def test_the_columns_that_an_error_suggests_read_the_file(read):
+    content = "id,station,lat,lon,Easting,Northing\n1,A,50,10,600,700\n"
+    with pytest.raises(ValueError, match="Its columns are 'id', 'station', 'lat'") as caught:
+        read(content)
+    suggestion = json.loads(str(caught.value).split("columns=")[1].rstrip(".").replace("'", '"'))
+    sensors = read(content, columns=suggestion)
+    assert (sensors.names, sensors.points.tolist()) == (["1"], [[600, 700]])
+
+
+def test_columns_and_transform(read):
+    content = "Code,E,N,elevation,Type,price,cost\n01,1,2,30,dip,5,n/a\n,3,4,40,logger,6,n/a\n"
+    columns = {"x": "E", "y": "N", "z": "Elevation", "name": "Code", "kind": "Type", "cost": "price"}
+    sensors = read(content, columns=columns, transform=lambda x, y: (10 * x, x + y))
+    assert sensors.points.tolist() == [[10, 3, 30], [30, 7, 40]]
+    assert (sensors.names, sensors.kinds, sensors.cost.tolist()) == (["01", ""], ["dip", "logger"], [5, 6])
+    assert read("x,y,z\n1,2,3", columns={"z": None}).points.tolist() == [[1, 2]]
+
+
+def test_a_plain_sheet_is_not_refused_for_what_else_it_holds(read):
+    with pytest.warns(UserWarning, match="without a name .*'id' or 'well'"):
+        assert read("x,y,id,well\n1,2,3,4").names is None
+    assert read("name,x,lat\n#3,1,2").names == ["#3"] and read("name,x,lat\n#3,1,2").points.tolist() == [[1]]
+    with pytest.warns(UserWarning, match="# at the start of row 3"):
+        assert len(read("name,x\na,1\n# b,2")) == 2
+
+
+def test_repeated_candidates_are_named(read):
+    with pytest.warns(UserWarning, match=r"repeated .*'W1' \(3 times, first in rows 2 and 4\)\. "):
+        read("well,x,y,level\nW1,1,2,5\nW2,3,4,5\nW1,1,2,6\nW1,1,2,7\n")
+    assert read("well,x,kind,bias_std\nW1,1,dip,\nW1,1,logger,0.2\n").bias_std.tolist() == [0, 0.2]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("Code,E,N\n1,2,3", {}, "Its columns are 'Code', 'E', 'N'.*columns="),
+        ("Easting,lat\n1,2", {}, "no column is the y that goes with 'Easting'"),
+        ("x,y\n1,2", {"columns": {"name": "Code"}}, "no column 'Code'"),
+        ("x,y\n1,2", {"columns": {"x": "E"}}, "no column 'E'"),
+        ("x,y\n1,2", {"columns": {"East": "x"}}, "columns must map"),
+        ("x,y\nn/a,n/a\n1,2", {}, "row 2 has 'n/a'"),
+        ("x,y\n5m,6m\n1,2", {}, "row 2 has '5m'"),
+        ("x,y\n1,2\nm,m", {}, "row 3 has 'm'"),
+        ("x,cost\n1,2\n3,", {}, "row 3 has no value for cost"),
+        ("x,bias_std\n1,-2", {}, "row 2 has '-2' for bias_std"),
+        ("x,noise_std_1,noise_std_2\n1,1,1\n2,,1", {"noise_std": None}, "row 3 has no value for noise_std"),
+        ("x,y\n1,2", {"transform": lambda x, y: (x, np.inf * y)}, "always_xy"),
+        ("x,y\n1,2", {"transform": lambda x, y: np.c_[x, y]}, "must return the new x and y"),
+    ],
+)
+def test_a_bad_station_list(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kinds": ["a"]}, "1 kinds for 2 candidates"),
+        ({"bias_std": [0, -1]}, "bias_std must be finite .* candidate 1"),
+        ({"noise_std": [[1, 2], [0]]}, "noise_std must be finite .* candidate 1"),
+        ({"noise_std": [[1, 2]] * 3}, "each of 2 candidates"),
+        ({"noise_std": [[1, 2], []]}, "each of 2 candidates"),
+        ({"correlation": np.ones((2, 2))}, "not positive definite"),
+        ({"correlation": [[1, 0.5], [0, 1]]}, "symmetric"),
+        ({"correlation": 2 * np.eye(2)}, "ones on its diagonal"),
+        ({"correlation": 0.5}, "square matrix"),
+        ({"kinds": ["a", "b"], "correlation": {"c": np.eye(2)}}, "no candidate is of that kind"),
+    ],
+)
+def test_bad_instruments(options, message):
+    with pytest.raises(ValueError, match=message):
+        goed.Sensors([0.1, 0.2], **{"noise_std": 1} | options)
+
+
+@pytest.fixture
+def sensors():
+    return goed.Sensors(
+        [(0, 0), (0, 0), (1, 2)],
+        [[0.1, 0.2], 0.5, [0.3, 0.4, 0.125]],
+        names=["<b>", "<b>", "C"],
+        kinds=["=logger", "dip", "gauge"],
+        bias_std=[0.05, 0, 0],
+        correlation={"=logger": [[1, 0.5], [0.5, 1]]},
+    )
+
+
+@pytest.fixture
+def design(sensors):
+    values = dict(value=0.25, empty_value=2.0, full_value=0.16, failure_values=np.ones(3), standard_error=0.02)
+    goals = dict(goals=["inflow", "head"], weights=np.array([0.25, 1]))
+    deviations = dict(goal_std_before=np.array([2.0, 1]), goal_std_after=np.array([0.6, 0.4]))
+    return goed.Design(
+        np.arange(3),
+        criterion="Gs",
+        rests_on="samples",
+        _candidates=fingerprint(sensors),
+        **attributes_at(sensors, range(3)) | values | goals | deviations,
+    )
+
+
+def test_a_design_prints_all_that_it_holds(design):
+    for shown in (str(design), design._repr_html_()):
+        for part in ("=logger", "0.125 to 0.4", "0.05", "correlated", "samples", "standard error of 0.5 is 0.02"):
+            assert part in shown
+        assert "Weighted deviation: 1.414 before, 0.5 after" in shown and "inflow: 2 before, 0.6 after" in shown
+    assert "&lt;b&gt;" in design._repr_html_() and "<b>" not in design._repr_html_()
+
+
+def test_a_design_is_saved_whole_in_the_oldest_version_that_holds_it(design, tmp_path):
+    design.save(tmp_path / "new.json")
+    loaded = goed.Design.load(tmp_path / "new.json")
+    assert loaded == design == pickle.loads(pickle.dumps(design)) != replace(design, correlation=None)
+    assert str(loaded) == str(design) and loaded.correlation["=logger"][0, 1] == 0.5
+    old = Path(__file__).parent / "design_version_1.json"
+    goed.Design.load(old).save(tmp_path / "old.json")
+    assert (tmp_path / "old.json").read_text() == old.read_text()
+    record = json.loads((tmp_path / "new.json").read_text())
+    assert record["version"] == 2
+    for key, value in {"kinds": ["a"], "weights": [1], "rests_on": "hope", "correlation": [[2]]}.items():
+        (tmp_path / "new.json").write_text(json.dumps(record | {key: value}))
+        with pytest.raises(ValueError, match=f"not a whole design file.*{key}"):
+            goed.Design.load(tmp_path / "new.json")
+
+
+def test_the_crews_sheet_holds_kinds_and_noise(design, tmp_path):
+    design.to_csv(tmp_path / "crew.csv")
+    assert next(csv.DictReader((tmp_path / "crew.csv").read_text().splitlines()))["kind"] == "'=logger"
+    again = goed.Sensors.from_csv(tmp_path / "crew.csv")
+    assert [noise.tolist() for noise in again.noise_std] == [[0.1, 0.2], 0.5, [0.3, 0.4, 0.125]]
+    assert (again.kinds, again.bias_std.tolist()) == (design.kinds, [0.05, 0, 0])
+
+
+def test_a_design_is_refused_by_candidates_of_other_kinds(design, sensors):
+    require_made_for(design, sensors)
+    with pytest.raises(ValueError, match="other candidates.*wrong kinds"):
+        require_made_for(design, subset(sensors, [1, 0, 2]))
