@@ -175,7 +175,7 @@ def budget_curve(
     name, steps = ("k", list(sizes)) if sizes is not None else ("budget", list(budgets))  # type: ignore[arg-type]
     if not steps:
         raise ValueError("There are no budgets or sizes to try. Give at least one.")
-    designs = [place_sensors(criterion, **{name: step}, **constraints) for step in steps]
+    designs = [place_sensors(criterion, **{name: step, **constraints}) for step in steps]
     axes, gain = _axes(ax), criterion.name == "D"
     (line,) = axes.plot(steps, [-one.value if gain else one.std for one in designs], marker="o", label=label)
     full = designs[0].full_value

@@ -24,7 +24,7 @@ from .._sensors.observer import Observer
 from .._sensors.sensors import Sensors, fingerprint, subset
 from .._support.errors import candidate_indices, whole_number
 from .._support.parallel import Team, anywhere, warn
-from .._support.types import Field, Goal, Unknown
+from .._support.types import Data, Field, Goal, Unknown
 from .._tape.goal import require_goal
 from .._tape.record import untaped
 from .._tape.watch import Watch, checksum
@@ -177,7 +177,7 @@ class InverseProblem:
     @untaped()
     def simulate(
         self, m: Field, design: DesignLike | None = None, noise: bool = True, seed: int | None = None
-    ) -> np.ndarray | list[np.ndarray]:
+    ) -> Data:
         """What the sensors of a design, or all candidates, would read if the unknown were `m`.
 
         With one seed, a sensor gets the same noise, correlation and bias included, in every design.
@@ -228,7 +228,7 @@ class InverseProblem:
         return singular**2, [prior.layout.unknown(vector, "eigenvector") for vector in vectors.T]
 
     @untaped()
-    def posterior(self, design: DesignLike, data: ArrayLike) -> Posterior:
+    def posterior(self, design: DesignLike, data: Data) -> Posterior:
         """The distribution of the unknown, given a design's data.
 
         Parameters

@@ -94,7 +94,7 @@ class Randomized:
 
     def __call__(self, design: np.ndarray) -> Terms:
         survey, team, space = self._problem.survey(design), self._problem.team, self._problem.space
-        shape = np.shape(self._quantities) if self._quantities else (1, 1)
+        shape = (len(self._quantities), len(self._quantities[0])) if self._quantities else (1, 1)
         linear = np.zeros(shape)
         if self._goals:
             gradients = np.asfortranarray(np.hstack([goal.gradient for goal in self._goals]))

@@ -92,7 +92,8 @@ class Curved(Flat):
     def solve(self, noise: np.ndarray) -> Trial:
         """By Anderson's acceleration of the chord method. The cost is infinite if that fails."""
         wanted, trial = self.along(noise), super().solve(noise)
-        places, steps = [], []
+        places: list[np.ndarray] = []
+        steps: list[np.ndarray] = []
         while trial.cost < np.inf and len(steps) < 25:
             places.append(self.along(trial.point))
             miss = wanted - self.standardised(trial, places[-1])

@@ -26,10 +26,14 @@ def stack(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return blocks[0] if len(blocks) == 1 else np.hstack([block.T for block in blocks]).copy(order="C").T
 
 
+def first_row(comm: MPI.Comm, rows: int) -> int:
+    """The number of this rank's first row, if it owns so many."""
+    return sum(comm.allgather(rows)[: comm.rank])
+
+
 def units(comm: MPI.Comm, rows: int, numbers: np.ndarray) -> np.ndarray:
     """These columns of the identity, of which this rank owns `rows` rows."""
-    first = comm.scan(rows) - rows
-    return (first + np.arange(rows) == numbers[:, None]).T.astype(float)
+    return (first_row(comm, rows) + np.arange(rows) == numbers[:, None]).T.astype(float)
 
 
 def stream(seed: int, number: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._linalg.traces import probe_images
-from .._linalg.white import units
+from .._linalg.white import first_row, units
 from .._support.parallel import Team, on_root
 from .._support.progress import progress
 from .gaussian import Gaussian
@@ -94,7 +94,7 @@ def after(before: Gaussian, gaussian: Gaussian, explained: np.ndarray, field: in
     comm, earlier = before.space.comm, pointwise(before, field, team.alone)
     left = earlier - np.square(before.colour(explained)[before.layout.slices[field]]).sum(axis=1)
     cancelled = left < 1e-6 * earlier  # too few digits are left, so sum squares there
-    numbers = comm.scan(len(left)) - len(left) + np.flatnonzero(cancelled)
+    numbers = first_row(comm, len(left)) + np.flatnonzero(cancelled)
     nodes = on_root(team.members, partial(np.concatenate, comm.allgather(numbers)))
     return np.where(cancelled, at_nodes(gaussian, field, nodes, team), left)
 

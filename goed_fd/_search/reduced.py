@@ -50,7 +50,7 @@ def compress(readings: np.ndarray, counts: np.ndarray, negligible: float) -> np.
     kept = []
     for own in np.split(readings, counts.cumsum()[:-1]):
         if len(own) > max(own.shape[1], 1):
-            own = np.linalg.qr(own, mode="r")
+            own = np.asarray(np.linalg.qr(own, mode="r"))
         if len(own) > 1:
             own = np.linalg.eigh(own @ own.T)[1].T[::-1] @ own
             squares = np.square(own).sum(axis=1)
@@ -133,7 +133,7 @@ class Reduced(Objective):
 
     def _score(self, design: Indices, allowed: np.ndarray, exchange: bool) -> np.ndarray:
         seen, noise = self.factors(design, compress=not exchange)
-        changes, wanted = np.full(allowed.shape, np.inf), allowed.any(axis=0)
+        changes, wanted = np.full(allowed.shape, np.inf), allowed.sum(axis=0) > 0
         for members, rows in self._groups:
             chosen = members[wanted[members]]
             if len(chosen):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
 from .._support.parallel import total
+from .._support.types import Data
 from .._tape.graph import Blocks
 from .observer import Observer, Source
 from .sensors import Sensors, describe
@@ -88,7 +89,7 @@ class Readings:
         sensor = describe(self._sensors, candidate)
         return sensor if self.counts[candidate] == 1 else f"reading {row - self.starts[candidate]} of {sensor}"
 
-    def as_data(self, column: np.ndarray, design: np.ndarray) -> np.ndarray | list[np.ndarray]:
+    def as_data(self, column: np.ndarray, design: np.ndarray) -> Data:
         """A design's readings as the user gets them, from those of all candidates."""
         flat, counts = column[self.rows(design)], self.counts[design]
         if len(set(counts.tolist())) > 1:
@@ -96,14 +97,14 @@ class Readings:
         each = (counts if len(design) else self.counts)[0]
         return flat if each == 1 else flat.reshape(len(design), each)
 
-    def from_data(self, data: ArrayLike, design: np.ndarray) -> np.ndarray:
+    def from_data(self, data: Data, design: np.ndarray) -> np.ndarray:
         """The user's data for a design as one column, with NaN in the gaps."""
         counts, equal = self.counts[design], len(set(self.counts[design].tolist())) <= 1
         shape = np.shape(self.as_data(np.zeros(self.size), design)) if equal else None
         wanted = f"{shape}" if equal else f"a list of arrays with the lengths {counts.tolist()}"
         try:
             given = data if isinstance(data, list | tuple | np.ndarray) else np.asarray(data)
-            rows = [np.ma.filled(np.ma.array(row, dtype=float), np.nan) for row in given]
+            rows: list[np.ndarray] = [np.ma.filled(np.ma.array(row, dtype=float), np.nan) for row in given]
         except (TypeError, ValueError):
             raise ValueError(f"data must be numbers, and this design needs {wanted}.") from None
         if [row.size for row in rows] != counts.tolist() or any(row.ndim > 1 for row in rows):

@@ -17,5 +17,7 @@ Field: TypeAlias = Any
 """What a user gives for a field: a Function, a UFL expression or a number."""
 Unknown: TypeAlias = Any
 """What the user's functions take as ``m``: a Function or, for a joint prior, a named tuple of them."""
+Data: TypeAlias = Any
+"""A design's readings: an array or, where its sensors take unequal numbers, a list with an array for each."""
 Goal: TypeAlias = Callable[[Unknown], float]
 BlockMap: TypeAlias = Callable[[np.ndarray], np.ndarray]

@@ -35,7 +35,7 @@ def checksum(held: object) -> int:
     data = held if isinstance(held, np.ndarray) else held.dat.data_ro  # type: ignore[attr-defined]
     if isinstance(data, tuple):  # of a mixed space
         return hash(tuple(map(checksum, data)))
-    return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8)) if data.dtype.kind in "biufcU" else 0
+    return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data) if data.dtype.kind in "biufcU" else 0
 
 
 class _Same:
@@ -129,8 +129,8 @@ class _Walk:
             for key in keys if len(value) <= _LONGEST else ():
                 self._bind(f"{name}[{key!r}]", functools.partial(getitem, value, key), depth)
         elif isinstance(value, functools.partial):
-            for inner in (value.func, value.args, value.keywords):
-                self._visit(name, inner, depth)
+            for part in (value.func, value.args, value.keywords):
+                self._visit(name, part, depth)
         elif isinstance(value, types.MethodType):
             for inner in (value.__func__, value.__self__):
                 self._visit(name, inner, depth)

@@ -1,0 +1,72 @@
+"""Models that read at every time step, for the benchmarks."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake import dot, dx, grad, inner
+
+import goed_fd as goed
+from paper_problems import bump, grid
+
+
+class Series(NamedTuple):
+    """All that a design needs."""
+
+    forward: Callable[[fd.Function], Iterator[fd.Function]]
+    goal: Callable[[fd.Function], float]
+    prior: goed.BiLaplacianPrior
+    sensors: goed.Sensors
+
+
+def plume(cells: int = 50, steps: int = 200, candidates: int = 10, changing: bool = False) -> Series:
+    """Advection and diffusion of an unknown initial state, in a swirl that may turn with time."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, v, c, old = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V), fd.Function(V)
+    dt, strength = fd.Constant(1 / steps), fd.Constant(1.0)
+    wind = strength * fd.as_vector([4 * x * (1 - x) * (1 - 2 * y), -4 * y * (1 - y) * (1 - 2 * x)])
+    a = (u * v + dt * dot(wind, grad(u)) * v + dt * 0.01 * inner(grad(u), grad(v))) * dx
+    solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, old * v * dx, c, constant_jacobian=not changing))
+    zone = fd.Function(V).interpolate(bump(mesh, 0.7, 0.7, 0.1))
+
+    def forward(m: fd.Function) -> Iterator[fd.Function]:
+        c.assign(m)
+        for step in range(steps):
+            if changing:
+                strength.assign(1 + 0.5 * np.sin(6 * step / steps))
+            old.assign(c)
+            solver.solve()
+            yield c
+
+    def goal(m: fd.Function) -> float:
+        *_, last = forward(m)
+        return fd.assemble(zone * last**2 * dx)
+
+    return Series(forward, goal, goed.BiLaplacianPrior.matern(V, 0.5, 0.3, 1.0), goed.Sensors(grid(candidates), 0.05))
+
+
+def wave(cells: int = 20, steps: int = 200, candidates: int = 10) -> Series:
+    """A wave from an unknown initial displacement, by the leapfrog scheme, and a line of receivers."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    u, v, new, now, old = fd.TrialFunction(V), fd.TestFunction(V), *(fd.Function(V) for _ in range(3))
+    load = ((2 * now - old) * v - 0.01**2 * inner(grad(now), grad(v))) * dx
+    solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(u * v * dx, load, new, constant_jacobian=True))
+    zone = fd.Function(V).interpolate(bump(mesh, 0.6, 0.4, 0.1))
+
+    def forward(m: fd.Function) -> Iterator[fd.Function]:
+        now.assign(m)
+        old.assign(m)
+        for _ in range(steps):
+            solver.solve()
+            old.assign(now)
+            yield now.assign(new)
+
+    def goal(m: fd.Function) -> float:
+        *_, last = forward(m)
+        return fd.assemble(zone * last**2 * dx)
+
+    receivers = goed.Sensors([(x, 0.87) for x in np.linspace(0.08, 0.93, candidates)], 0.05)
+    return Series(forward, goal, goed.BiLaplacianPrior.matern(V, 0.5, 0.4, 1.0), receivers)
