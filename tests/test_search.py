@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from goed_fd._search import local
 from goed_fd._search.choose import SEARCHES, fewest
 from goed_fd._search.constraints import Constraints, Infeasible
-from goed_fd._search.reduced import Information, Variance
+from goed_fd._search.reduced import Hessian, Information, Variance
 
 pytestmark = pytest.mark.serial
 seeds = st.integers(0, 10**6)
@@ -38,7 +38,9 @@ def objective_of(random, count):
         curved = sum(np.trace(H @ P @ H) - np.trace(P @ H @ P @ H) / 2 for H in hessians)
         return np.linalg.slogdet(P)[1] / 2 if information else 0.1 + np.trace(gradients.T @ P @ gradients) + curved
 
-    return Information(readings) if information else Variance(readings, gradients, hessians, 0.1), definition
+    return Information(readings) if information else Variance(
+        readings, gradients, list(map(Hessian.of, hessians)), 0.1
+    ), definition
 
 
 @given(seeds, st.integers(0, 7))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from .._design.design import Design, DesignLike, require_made_for
 from .._inference.posterior import Posterior, infer
@@ -175,9 +174,7 @@ class InverseProblem:
         self._snapshot = _snapshot(self, self._at, team, bool(check))
 
     @untaped()
-    def simulate(
-        self, m: Field, design: DesignLike | None = None, noise: bool = True, seed: int | None = None
-    ) -> Data:
+    def simulate(self, m: Field, design: DesignLike | None = None, noise: bool = True, seed: int | None = None) -> Data:
         """What the sensors of a design, or all candidates, would read if the unknown were `m`.
 
         With one seed, a sensor gets the same noise, correlation and bias included, in every design.

@@ -5,22 +5,27 @@ from functools import partial
 
 import numpy as np
 
-from .._search.reduced import Information, Variance
+from .._search.reduced import Hessian, Information, Variance
 from .._support.parallel import Team
 from .._whitened.problem import Reduction, Whitened
-from .._whitened.quantities import Projection
+from .._whitened.quantities import ExpandedGoal, Projection
 from .assessment import Assessment, Maker, Terms, Weigh
+
+_RTOL = 1e-5  # of the criterion with every candidate: how much of a quantity may be estimated, not computed
 
 
 def project(reduction: Reduction, team: Team, make: Maker) -> tuple[Projection, float]:
     """Make a quantity, and project it with its whole constant. Returns that constant's standard error too."""
     quantity, fields = make(), reduction.basis.fields
+
+    def with_every_candidate(part: Projection) -> float:
+        return Variance(reduction.by_candidate, *part).value_from(*reduction.of_all)
+
+    if reduction.costly and isinstance(quantity, ExpandedGoal) and quantity.second_order:
+        if rough := quantity.project_roughly(fields, team, _RTOL, with_every_candidate):
+            return rough
     part = quantity.project(fields, team)
-
-    def with_every_candidate() -> float:
-        return Variance(reduction.by_candidate, *part).value(range(len(reduction.by_candidate)))
-
-    remainder = quantity.remainder(fields, part, team, 1e-5, with_every_candidate)
+    remainder = quantity.remainder(fields, part, team, _RTOL, partial(with_every_candidate, part))
     return part._replace(rest=part.rest + remainder.value), remainder.error
 
 
@@ -28,7 +33,7 @@ def summed(readings: np.ndarray, parts: Sequence[Sequence[Projection]], weights:
     """The mean over points (rows) of the weighted sum over goals (columns) of the variances."""
     scaled = [(weight / len(parts), part) for row in parts for weight, part in zip(weights, row, strict=True)]
     gradients = np.hstack([weight**0.5 * part.gradients for weight, part in scaled])
-    hessians = [weight**0.5 * hessian for weight, part in scaled for hessian in part.hessians]
+    hessians = [Hessian(weight**0.5 * values, axes) for weight, part in scaled for values, axes in part.hessians]
     return Variance(readings, gradients, hessians, float(sum(weight * part.rest for weight, part in scaled)))
 
 

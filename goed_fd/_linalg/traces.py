@@ -26,15 +26,6 @@ class Estimate(NamedTuple):
         return cls(float(samples.mean()), float(error))
 
 
-def probe_images(space: WhiteSpace, operator: BlockMap, team: Team, seed: int, columns: range) -> np.ndarray:
-    """Apply an operator to columns of white noise."""
-
-    def image(batch: slice) -> np.ndarray:
-        return operator(space.draw(seed, columns[batch], PROBE_ACCURACY))
-
-    return team.columns(image, (space.rows, len(columns)), space.width, "Trace probes")
-
-
 def traces(
     space: WhiteSpace,
     operator: BlockMap,
@@ -58,9 +49,12 @@ def traces(
         images = space.apply(operator, block, team, "Traces")
         return images, np.array([space.dots(block, images), space.dots(images, images)])
 
+    def probe(columns: range, batch: slice) -> np.ndarray:
+        return space.without(basis, space.draw(seed, columns[batch], PROBE_ACCURACY))
+
     while True:
-        columns = range(drawn, drawn + probes)
-        images, samples = measure(probe_images(space, partial(space.without, basis), team, seed, columns))
+        shape, columns = (space.rows, probes), range(drawn, drawn + probes)
+        images, samples = measure(team.columns(partial(probe, columns), shape, space.width, "Trace probes"))
         trace, square = (Estimate.mean_of(part + rest) for part, rest in zip(known, samples, strict=True))
         if drawn + probes > min(512, 1.2e8 / space.dim) or team.on_root(partial(enough, trace, square)):
             return trace, square

@@ -23,7 +23,26 @@ def combine(block: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def stack(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """Blocks one below another, in column-major order."""
-    return blocks[0] if len(blocks) == 1 else np.hstack([block.T for block in blocks]).copy(order="C").T
+    if len(blocks) == 1:
+        return blocks[0]
+    return np.concatenate(blocks, out=np.empty((sum(map(len, blocks)), blocks[0].shape[1]), order="F"))
+
+
+class Growing:
+    """A block that gains columns without being copied each time."""
+
+    def __init__(self, block: np.ndarray) -> None:
+        self._store = self.block = block
+
+    def add(self, columns: np.ndarray) -> np.ndarray:
+        """Append some columns, and return the whole block."""
+        used, needed = self.block.shape[1], self.block.shape[1] + columns.shape[1]
+        if needed > self._store.shape[1]:  # memory that is never written costs nothing
+            self._store = np.empty((len(columns), max(needed + 256, 3 * needed // 2)), order="F")
+            self._store[:, :used] = self.block
+        self._store[:, used:needed] = columns
+        self.block = self._store[:, :needed]
+        return self.block
 
 
 def first_row(comm: MPI.Comm, rows: int) -> int:
@@ -161,5 +180,12 @@ class WhiteSpace:
 
     def extension(self, basis: np.ndarray, block: np.ndarray, team: Team) -> np.ndarray:
         """Orthonormal columns that, with an orthonormal `basis`, span `block` too."""
-        fresh, _ = self.orthonormalise(np.array(self.without(basis, block), order="F"), team)
+        if not block.shape[1]:
+            return block
+        inside = self.inner(basis, block)
+        fresh, outside = self.orthonormalise(np.asfortranarray(block - combine(basis, inside)), team)
+        lengths = np.sqrt(np.square(inside).sum(axis=0) + np.square(outside).sum(axis=0))
+        smallest = np.linalg.svd(outside / np.where(lengths > 0, lengths, 1.0), compute_uv=False).min(initial=1.0)
+        if team.on_root(lambda: smallest > 1e-3):  # too little has cancelled to spoil the orthogonality
+            return fresh
         return self.orthonormalise(self.without(basis, fresh), team, shortest=0.1)[0]

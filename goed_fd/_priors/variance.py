@@ -1,17 +1,18 @@
 """A Gaussian's variance at every node, and integrated over the domain."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from .._linalg.traces import probe_images
 from .._linalg.white import first_row, units
 from .._support.parallel import Team, on_root
 from .._support.progress import progress
 from .gaussian import Gaussian
 
 _EXACT_UP_TO = {True: 20_000, False: 2_000}  # columns, for a prior that is quick and for one that is not
+_DOMINANT, _ROUND = 256, 32  # directions that are summed exactly, and probes between looks at the error
 
 
 def is_small(gaussian: Gaussian, field: int) -> bool:
@@ -56,26 +57,31 @@ def sampled(gaussian: Gaussian, field: int, team: Team) -> np.ndarray:
 
     A dominant subspace is summed exactly. The rest is sampled until 5% is 4.5 standard errors at the worst node.
     """
-    space, place, drawn = gaussian.space, gaussian.layout.slices[field], 128
+    space, place = gaussian.space, gaussian.layout.slices[field]
 
-    def squares(whitened: np.ndarray) -> np.ndarray:
+    def squares(whitened: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         def of_batch(batch: slice) -> np.ndarray:
-            images = gaussian.colour(whitened[:, batch])[place]
+            images = gaussian.colour(whitened(batch))[place]
             return np.einsum("ij,ij->i", images, images)
 
-        batches = team.share(of_batch, team.batches(whitened.shape[1], space.width), "Pointwise deviation")
+        batches = team.share(of_batch, team.batches(count, space.width), "Pointwise deviation")
         return sum((found for _, found in batches), np.zeros(place.stop - place.start))
 
-    def dominant(noise: np.ndarray) -> np.ndarray:
+    def dominant(batch: slice) -> np.ndarray:
+        noise = space.draw(0, range(_DOMINANT)[batch], accuracy=0.5)  # any noise will find the subspace
         return gaussian.whiten(gaussian.only(field, gaussian.colour(noise)[place]))
 
-    basis, _ = space.orthonormalise(probe_images(space, dominant, team, 0, range(drawn)), team)
-    known, rest, count, needed = squares(basis), np.zeros(place.stop - place.start), 0, 128
-    for _ in progress(range(4096 // drawn), "Pointwise deviation"):
+    def probes(first: int, batch: slice) -> np.ndarray:
+        return space.without(basis, space.draw(0, range(first + batch.start, first + batch.stop), accuracy=5e-3))
+
+    basis, _ = space.orthonormalise(
+        team.columns(dominant, (space.rows, _DOMINANT), space.width, "Dominant modes"), team
+    )
+    known = squares(lambda batch: basis[:, batch], basis.shape[1])
+    rest, count, needed = np.zeros_like(known), 0, _ROUND
+    for _ in progress(range(4096 // _ROUND), "Pointwise deviation"):
         if count < needed:
-            columns = range(drawn + count, 2 * drawn + count)
-            rest += squares(probe_images(space, lambda noise: space.without(basis, noise), team, 0, columns))
-            count += drawn
+            rest, count = rest + squares(partial(probes, _DOMINANT + count), _ROUND), count + _ROUND
             sampled_share = (rest / np.maximum(rest + count * known, np.finfo(float).tiny)).max(initial=0.0)
             needed = 4050 * space.comm.allreduce(sampled_share, op=MPI.MAX) ** 2
     return known + rest / count

@@ -6,9 +6,10 @@ import numpy as np
 
 from .constraints import Constraints, Infeasible
 from .exhaustive import effort, exhaustive
-from .local import best_of, exchange, greedy, iterated
+from .local import best_of, descend, exchange, greedy, iterated
 from .objective import Objective
 from .relaxed import relaxed
+from .shortlist import MANY, Shortlisted
 
 Search = Callable[[Objective, Constraints, int], list[int]]
 _QUICK_SECONDS = 1.0
@@ -17,7 +18,12 @@ _QUICK_SECONDS = 1.0
 def auto(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     """Try every design where that is quick, and otherwise search iteratively. Never worse than greedy."""
     guide = objective.guide
-    found = (exhaustive if effort(guide, limits)[1] < _QUICK_SECONDS else iterated)(guide, limits, seed)
+    if effort(guide, limits)[1] < _QUICK_SECONDS:
+        found = exhaustive(guide, limits, seed)
+    elif guide.count <= MANY:
+        found = iterated(guide, limits, seed)
+    else:
+        found = descend(guide, limits, iterated(Shortlisted(guide, seed), limits, seed))[0]
     return found if guide is objective else best_of(objective, [greedy(objective, limits), found])
 
 

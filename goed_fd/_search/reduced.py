@@ -8,6 +8,7 @@ and never with ``B Bᵀ + I``, keeps the digits when noise is tiny or candidates
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -68,13 +69,18 @@ class _Moves:
     Arrays are stacks indexed by (removal, candidate) of matrices indexed by (reading, reading).
     """
 
-    def __init__(self, readings: np.ndarray, seen: np.ndarray, noise: np.ndarray, removals: int) -> None:
+    def __init__(
+        self, readings: np.ndarray, own: np.ndarray, seen: np.ndarray, noise: np.ndarray, removals: int
+    ) -> None:
         self.count, self.each, rank = readings.shape
         flat, self.seen = readings.reshape(self.count * self.each, rank), seen
         self.overlap = flat @ seen
-        self.unseen = self.stack(flat - self.overlap @ seen.T)
-        noise_part = self.stack(self.overlap @ noise.T)
-        self.covariance = (np.eye(self.each) + _outer(self.unseen, self.unseen) + _outer(noise_part, noise_part))[None]
+        if own.max(initial=0.0) < 1e6:  # a difference is quicker, and keeps ten digits
+            left = own - _outer(self.stack(self.overlap), self.stack(self.overlap))
+        else:
+            unseen, noise_part = self.stack(flat - self.overlap @ seen.T), self.stack(self.overlap @ noise.T)
+            left = _outer(unseen, unseen) + _outer(noise_part, noise_part)
+        self.covariance = (np.eye(self.each) + left)[None]
         if removals:  # removing sensor i gives back the directions ``seen @ freed[i].T``
             freed, self.pivots = np.linalg.qr(_t(noise.reshape(removals, -1, len(noise))))
             self.freed = _t(freed)
@@ -101,6 +107,7 @@ class Reduced(Objective):
         self.readings, self.count = np.ascontiguousarray(readings), len(readings)
         self.flat = self.readings.reshape(self.count * readings.shape[1], readings.shape[2])
         self._passes = 1
+        self._latest: tuple = (None, None)
 
     @property
     def guide(self) -> "Reduced":
@@ -113,6 +120,11 @@ class Reduced(Objective):
         classes = np.log(rows.max() / rows) // np.log(3)
         return [(np.flatnonzero(classes == one), int(rows[classes == one].max())) for one in np.unique(classes)]
 
+    @cached_property
+    def _own(self) -> np.ndarray:
+        """The prior covariance of each candidate's noiseless readings."""
+        return _outer(self.readings, self.readings)
+
     def seconds(self, size: int) -> float:
         rows, each = sum(len(members) * count for members, count in self._groups), self.readings.shape[1]
         rank = 2 ** np.round(np.log2(1 + self.flat.shape[1]))  # coarse, as rounding can change a numerical rank
@@ -121,12 +133,16 @@ class Reduced(Objective):
     def factors(self, design: Indices, compress: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Y and N."""
         rank = self.flat.shape[1]
+        compress = compress and len(design) * self.readings.shape[1] > 2 * rank
+        if self._latest[0] == (list(design), compress):  # a search values a design, and then its moves
+            return self._latest[1]
         rows = self.readings[list(design)].reshape(len(design) * self.readings.shape[1], rank)
-        if compress and len(rows) > 2 * rank:
+        if compress:
             longest_first = np.argsort(-_outer(rows[:, None], rows[:, None]).ravel())
             rows = np.asarray(np.linalg.qr(rows[longest_first], mode="r"))
         orthonormal = np.linalg.qr(np.vstack([rows.T, np.eye(len(rows))]))[0]
-        return orthonormal[:rank], orthonormal[rank:]
+        self._latest = (list(design), compress), (orthonormal[:rank], orthonormal[rank:])
+        return self._latest[1]
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
         raise NotImplementedError
@@ -141,7 +157,7 @@ class Reduced(Objective):
                     slice(None) if len(chosen) > 0.8 * self.count and len(self._groups) == 1 else chosen,
                     slice(rows),
                 )
-                moves = _Moves(self.readings[pick], seen, noise, len(design) * exchange)
+                moves = _Moves(self.readings[pick], self._own[pick][..., :rows], seen, noise, len(design) * exchange)
                 changes[:, pick[0]] = self._changes(moves, pick, exchange)
         return np.where(allowed, changes, np.inf)
 
@@ -176,11 +192,27 @@ class Information(Reduced):
         return float(np.log(abs(root.diagonal())).sum()), -slopes / 2
 
 
+class Hessian(NamedTuple):
+    """A symmetric matrix, as its eigenvalues and their orthonormal axes. A goal's has few that count."""
+
+    values: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, negligible: float = 0.0) -> "Hessian":
+        """Without the smallest eigenvalues, as far as their squares add up to what is `negligible`, or to rounding."""
+        values, axes = np.linalg.eigh(matrix)
+        order = np.argsort(abs(values))
+        squares = np.square(values[order])
+        kept = order[squares.cumsum() > max(negligible, 1e-26 * squares.sum())]
+        return cls(values[kept], axes[:, kept])
+
+
 class Variance(Reduced):
     """``rest + tr(Gᵀ P G) + Σ_H [tr(H P H) − ½ tr((P H)²)]``, for the `gradients` G and each of the `hessians` H."""
 
     def __init__(
-        self, readings: np.ndarray, gradients: np.ndarray, hessians: Sequence[np.ndarray] = (), rest: float = 0.0
+        self, readings: np.ndarray, gradients: np.ndarray, hessians: Sequence[Hessian] = (), rest: float = 0.0
     ) -> None:
         super().__init__(readings)
         self.gradients, self.hessians, self.rest = gradients, hessians, rest
@@ -193,7 +225,8 @@ class Variance(Reduced):
     @cached_property
     def _products(self) -> list[np.ndarray]:
         shape = self.readings.shape[:2]
-        return [(self.flat @ matrix).reshape(*shape, matrix.shape[1]) for matrix in (self.gradients, *self.hessians)]
+        matrices = [self.gradients, *(hessian.axes for hessian in self.hessians)]
+        return [(self.flat @ matrix).reshape(*shape, matrix.shape[1]) for matrix in matrices]
 
     def value(self, design: Indices) -> float:
         return self.value_from(*self.factors(design))
@@ -206,9 +239,10 @@ class Variance(Reduced):
             return np.vstack([matrix - seen @ inside, noise @ inside])
 
         value = self.rest + np.square(root(self.gradients)).sum()
-        for hessian in self.hessians:
-            half = root(hessian)
-            value += np.square(half @ seen).sum() + np.square(root(half.T)).sum() / 2
+        for values, axes in self.hessians:
+            roots = root(axes)
+            covariance = roots.T @ roots  # along the axes; the second term is at most half the first
+            value += values**2 @ covariance.diagonal() - values @ np.square(covariance) @ values / 2
         return float(value)
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
@@ -217,12 +251,12 @@ class Variance(Reduced):
         products = [product[pick].reshape(len(overlap), product.shape[2]) for product in self._products]
         inside = [seen.T @ self.gradients]
         linear, quadratic = [products[0] - overlap @ inside[0]], []
-        for hessian, product in zip(self.hessians, products[1:], strict=True):
-            curved = seen.T @ hessian
-            unseen = product - overlap @ curved
-            inside.append(curved @ seen)
-            linear.append(unseen @ seen)
-            quadratic.append(_outer(moves.stack(unseen), moves.unseen))
+        for (values, axes), product in zip(self.hessians, products[1:], strict=True):
+            along = seen.T @ axes
+            unseen = product - overlap @ along
+            inside.append((along * values) @ along.T)
+            linear.append(unseen @ (along * values).T)
+            quadratic.append(_outer(moves.stack(unseen * values), moves.stack(unseen)))
         features = np.hstack(linear)
         first, losses = _outer(moves.stack(features), moves.stack(features)), np.zeros(1)
         if exchange:
@@ -248,7 +282,8 @@ class Variance(Reduced):
         covariance = root @ root.T
         value = self.rest + np.square(root.T @ self.gradients).sum()
         sensitivity = self.gradients @ self.gradients.T  # the derivative with respect to P
-        for hessian in self.hessians:
+        for values, axes in self.hessians:
+            hessian = (axes * values) @ axes.T
             half = root.T @ hessian
             value += np.square(half).sum() - np.square(half @ root).sum() / 2
             sensitivity += hessian @ hessian - half.T @ half

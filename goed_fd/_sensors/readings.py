@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from .._support.errors import ModelError
 from .._support.parallel import total

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.eigen import leading_eigenpairs
-from .._linalg.white import WhiteSpace, combine, units
+from .._linalg.white import Growing, WhiteSpace, combine, units
 from .._support import memory
 from .._support.parallel import Team, on_root, warn
 from .._support.progress import progress
@@ -93,12 +93,6 @@ def leading(survey: Survey, team: Team, count: int, threshold: float = np.inf) -
     return Basis(fields, _tangents(survey, fields, team))
 
 
-def _orthonormal_beside(known: np.ndarray, block: np.ndarray) -> np.ndarray:
-    for _ in range(2):
-        block = np.linalg.qr(block - known @ (known.T @ block))[0]
-    return block
-
-
 def bidiagonalised(survey: Survey, team: Team, threshold: float) -> Basis:
     """The singular vectors of B whose squared values exceed `threshold`, by Golub and Kahan's method on blocks.
 
@@ -106,46 +100,53 @@ def bidiagonalised(survey: Survey, team: Team, threshold: float) -> Basis:
     space misses a value that is repeated more often than a block is wide, so a step from random weights ends it.
     """
     space, random = survey.space, np.random.default_rng(0)
-    fields, readings, left = space.empty(), np.zeros((survey.size, 0)), np.zeros((survey.size, 0))
+    fields, read, left = (Growing(np.zeros((rows, 0))) for rows in (space.rows, survey.size, survey.size))
     weights, verifying = random.standard_normal((survey.size, min(_BLOCK, survey.size))), False
     with closing(progress(range(int(5 + survey.size**0.5 / 12)), "Finding what the sensors see")) as steps:
         while True:
             next(steps, None)
-            rank = fields.shape[1] + _BLOCK
+            rank = fields.block.shape[1] + _BLOCK
             request, cure = f"A basis of rank {rank}", "Ask for a lower rank=, or use more ranks for the mesh."
             memory.require(team, footprint(space, 2 * rank, survey.size // 2), request, cure)
-            weights = _orthonormal_beside(left, weights) if left.shape[1] + _BLOCK < survey.size else weights
-            fresh = space.extension(fields, _adjoints(survey, weights, team), team)
+            if left.block.shape[1] + _BLOCK < survey.size:
+                weights = np.linalg.qr(weights - combine(left.block, left.block.T @ weights))[0]
+            fresh = space.extension(fields.block, _adjoints(survey, weights, team), team)
             images = _tangents(survey, fresh, team)
-            left, readings = np.hstack([left, weights]), np.hstack([readings, images])
-            fields = np.concatenate([fields.T, fresh.T]).T
+            for block, columns in ((left, weights), (fields, fresh), (read, images)):
+                block.add(columns)
             largest = np.linalg.eigvalsh(images.T @ images).max(initial=0.0)
-            exhausted = team.on_root(lambda: largest <= threshold)  # noqa: B023
+            exhausted = team.on_root(lambda: largest <= 2 * threshold)  # noqa: B023
             if exhausted and verifying:
                 break
             verifying = exhausted
             width = 8 if verifying else _BLOCK
             weights = images[:, : 0 if verifying else width]
             weights = np.hstack([weights, random.standard_normal((survey.size, width - weights.shape[1]))])
-    _, singular, right = team.on_root(lambda: np.linalg.svd(np.linalg.qr(readings, mode="r"), full_matrices=False))
-    kept = right[: max(LEAST_RANK, np.count_nonzero(singular**2 > threshold))].T
-    return Basis(combine(fields, kept), readings @ kept)
+    # The Gram matrix only suggests the rotation. What is dropped is judged by its own readings.
+    rotation = team.on_root(lambda: np.linalg.eigh(read.block.T @ read.block)[1])[:, ::-1]
+    readings = read.block @ rotation
+    kept = team.on_root(lambda: np.einsum("ij,ij->j", readings, readings) > threshold)
+    kept[:LEAST_RANK] = True
+    return Basis(combine(fields.block, rotation[:, kept]), readings[:, kept])
+
+
+def sweep_seconds(survey: Survey) -> float:
+    """Roughly what one column takes through the prior and the model. It comes from sizes, so choices repeat."""
+    return 2e-8 * (survey.model.taped.work + survey.space.dim) * (1 if survey.model.prior.quick else 100)
 
 
 def exact_is_cheaper(survey: Survey, team: Team) -> bool:
     """Whether `exact` fits in memory, and is either quick or no dearer than `bidiagonalised`, for a whole criterion.
 
-    The costs are rough seconds, from sizes alone. A direction of either basis later takes a Hessian action, of two
-    sweeps. The rank is a guess from the paper's problems.
+    The rank is a guess from the paper's problems.
     """
-    space, taped = survey.space, survey.model.taped
+    space, sweep = survey.space, sweep_seconds(survey)
     columns = min(survey.size, space.dim)
     if 8 * footprint(space, columns, survey.size) > memory.allowance(team):
         return False
-    sweep = 3e-8 * (taped.work + space.dim) * (1 if survey.model.prior.quick else 100)
     rank = min(columns, 80 + 3 * survey.size**0.5)
 
     def seconds(sweeps: float, directions: float) -> float:
-        return sweep * (sweeps + 2 * directions) + 2e-10 * directions**2 * (space.dim + 4 * survey.size)
+        return sweep * sweeps + 2e-10 * directions**2 * (space.dim + 4 * survey.size)
 
-    return seconds(columns, columns) <= max(1.0, 1.3 * seconds(2 * (rank + 2 * _BLOCK), rank))
+    return seconds(columns, columns) <= max(1.0, seconds(2 * (rank + 2 * _BLOCK), rank))

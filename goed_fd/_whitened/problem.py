@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._priors.gaussian import Gaussian
-from .._search.reduced import compress
+from .._search.reduced import Information, compress
 from .._sensors.noise import Noise
 from .._sensors.observer import Observer
 from .._support import memory
@@ -16,11 +16,15 @@ from .basis import Basis, footprint
 from .forward import Linearisation, Survey, observe
 
 _SVD_THRESHOLD = 0.003  # a direction with a smaller misfit eigenvalue loses under 0.3% of its variance to all sensors
-_BLOCK_THRESHOLD = 0.001
 
 
 class Reduction:
-    """A `basis` for all candidates, and the name of the `method` that it amounts to."""
+    """A `basis` for all candidates, and the name of the `method` that it amounts to.
+
+    It is `costly` if the user has left the method open, and a Hessian action for each direction would take long.
+    """
+
+    costly = False
 
     def __init__(self, found: Basis, counts: np.ndarray, method: str) -> None:
         self.basis, self.method, self._counts = found, method, counts
@@ -29,6 +33,11 @@ class Reduction:
     def by_candidate(self) -> np.ndarray:
         """The readings as the search takes them."""
         return compress(self.basis.readings, self._counts, 1e-12 if self.method == "exact" else 1e-5)
+
+    @cached_property
+    def of_all(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors of the design of every candidate."""
+        return Information(self.by_candidate).factors(range(len(self._counts)))
 
 
 def reduction(survey: Survey, team: Team, method: str, rank: int | None) -> Reduction:
@@ -40,10 +49,9 @@ def reduction(survey: Survey, team: Team, method: str, rank: int | None) -> Redu
         memory.require(team, footprint(space, survey.size, survey.size), request, cure)
         return Reduction(basis.exact(survey, team), counts, "exact")
     # Eigenvalues grow with the number of candidates, of which a design holds ever less.
-    growth = max(1.0, len(counts) / 1000) ** 0.5
+    threshold = _SVD_THRESHOLD * max(1.0, len(counts) / 1000) ** 0.5 if rank is None else np.inf
     if method == "auto":
-        return Reduction(basis.bidiagonalised(survey, team, _BLOCK_THRESHOLD * growth), counts, "svd")
-    threshold = _SVD_THRESHOLD * growth if rank is None else np.inf
+        return Reduction(basis.bidiagonalised(survey, team, threshold), counts, "svd")
     return Reduction(basis.leading(survey, team, rank or basis.LEAST_RANK, threshold), counts, "svd")
 
 
@@ -102,7 +110,10 @@ class Whitened:
 
     def reduction(self, method: str, rank: int | None = None) -> Reduction:
         """The basis for all candidates, which every criterion of this problem shares."""
-        method = self.resolve(method, rank)
-        if method not in self._reductions or self._reductions[method][0] != rank:
-            self._reductions[method] = rank, reduction(Survey(self.model, self.noise), self.team, method, rank)
-        return self._reductions[method][1]
+        survey, resolved = Survey(self.model, self.noise), self.resolve(method, rank)
+        if resolved not in self._reductions or self._reductions[resolved][0] != rank:
+            self._reductions[resolved] = rank, reduction(survey, self.team, resolved, rank)
+        found = self._reductions[resolved][1]
+        directions = found.basis.fields.shape[1]
+        found.costly = method == "auto" and directions > 150 and 2 * directions * basis.sweep_seconds(survey) > 1
+        return found

@@ -1,13 +1,16 @@
 """What a criterion wants to know: a whole field, or a goal expanded at one point. A new quantity goes here."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._linalg.lowrank import Lanczos
 from .._linalg.traces import Estimate, traces
 from .._linalg.white import WhiteSpace, units
 from .._priors import variance
+from .._search.reduced import Hessian
 from .._support.parallel import Team
 from .._support.types import BlockMap, Goal
 from .._tape.goal import Expansion
@@ -26,13 +29,13 @@ class Projection(NamedTuple):
     """A quantity on an orthonormal basis: the arguments of `Variance`. Its `rest` lacks the `remainder`."""
 
     gradients: np.ndarray
-    hessians: list[np.ndarray]
+    hessians: list[Hessian]
     rest: float
 
     @property
     def inside(self) -> float:
         """The prior variance that lies in the basis."""
-        return float(np.square(self.gradients).sum() + sum(np.square(hessian).sum() / 2 for hessian in self.hessians))
+        return float(np.square(self.gradients).sum() + sum(np.square(one.values).sum() / 2 for one in self.hessians))
 
 
 class Quantity(Protocol):
@@ -130,15 +133,39 @@ class ExpandedGoal:
             moved = self.hessian(space.draw(0, range(1), 1e-2))
         return not space.dots(moved, moved)[0]
 
-    def project(self, basis: np.ndarray, team: Team) -> Projection:
-        space = self._prior.space
-        gradient = space.inner(basis, self.gradient)
+    def _linear(self, basis: np.ndarray) -> Projection:
+        gradient = self._prior.space.inner(basis, self.gradient)
         outside = self.gradient - basis @ gradient
-        rest = float(space.dots(outside, outside)[0])
+        return Projection(gradient, [], float(self._prior.space.dots(outside, outside)[0]))
+
+    def project(self, basis: np.ndarray, team: Team) -> Projection:
+        linear = self._linear(basis)
         if not self.second_order:
-            return Projection(gradient, [], rest)
-        hessian, leaving = _restrict(space, self.hessian, basis, team)
-        return Projection(gradient, [hessian], rest + leaving)
+            return linear
+        hessian, leaving = _restrict(self._prior.space, self.hessian, basis, team)
+        return Projection(linear.gradients, [Hessian.of(hessian)], linear.rest + leaving)
+
+    def project_roughly(
+        self, basis: np.ndarray, team: Team, rtol: float, least: Callable[[Projection], float]
+    ) -> tuple[Projection, float] | None:
+        """From the Hessian's leading eigenvalues, with the whole constant and its error; ``None`` if they are too many.
+
+        What is left out of the Hessian has a prior variance of at most `rtol` times the `least` that any design leaves.
+        """
+        space, linear = self._prior.space, self._linear(basis)
+        lanczos = Lanczos(space, self.hessian, team, self._settings.seed)
+        for matrix, square, size, newest in lanczos.on(basis):
+            outside = max(square - float(np.square(matrix).sum()), 0.0) / 2
+            part = Projection(linear.gradients, [Hessian.of(matrix)], linear.rest + outside)
+            allowed = team.on_root(lambda: 2 * rtol * least(part))  # noqa: B023
+            if newest < 30 * allowed or size > basis.shape[1] / 2:
+                missed = team.on_root(partial(Estimate.mean_of, lanczos.probe()))
+                if missed.value <= allowed:
+                    hessian = team.on_root(partial(Hessian.of, matrix, allowed / 100))
+                    return Projection(linear.gradients, [hessian], part.rest + missed.value / 2), missed.value
+                if size > basis.shape[1] / 2:
+                    break
+        return None
 
     def remainder(
         self, basis: np.ndarray, part: Projection, team: Team, rtol: float, beside: Callable[[], float]
