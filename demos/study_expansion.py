@@ -9,7 +9,7 @@ from mpi4py import MPI
 import goed_fd as goed
 from command_line import arguments
 from paper_problems import tracer
-from study_tools import WORLD, Study, share
+from study_tools import WORLD, Study, share, table
 
 options = arguments(__doc__, output="results/expansion", quick=False)
 cells, sizes, points, truths, samples = (11, [3], 2, 3, 6) if options.quick else (29, [3, 5, 10], 20, 300, 32)
@@ -44,4 +44,4 @@ for size, pair in zip(sizes, designs, strict=True):
         }
     )
 if WORLD.rank == 0:
-    study.table("numbers", rows)
+    table(study.folder, "numbers", rows)

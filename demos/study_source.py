@@ -9,7 +9,7 @@ from mpi4py import MPI
 import goed_fd as goed
 from command_line import arguments
 from paper_problems import source
-from study_tools import COLOURS, WORLD, Study, boxes, first, share
+from study_tools import COLOURS, WORLD, Study, boxes, first, share, table
 
 options = arguments(__doc__, output="results/source", quick=False)
 cells, sizes, samples, draws = (11, [3, 5, 20], 30, 3) if options.quick else (29, list(range(3, 21)), 500, 100)
@@ -26,10 +26,10 @@ designs = {name: [[first(design, size) for size in sizes]] for name, design in g
 designs["random"] = [[tuple(random.choice(225, size, replace=False)) for size in sizes] for _ in range(draws)]
 found = share(
     lambda chosen: study.posterior(chosen).goal_moments(case.goal),
-    (chosen for table in designs.values() for row in table for chosen in row),
+    (chosen for each in designs.values() for row in each for chosen in row),
     "Goal deviations",
 )
-std = {name: np.sqrt([[found[chosen].variance for chosen in row] for row in table]) for name, table in designs.items()}
+std = {name: np.sqrt([[found[chosen].variance for chosen in row] for row in each]) for name, each in designs.items()}
 if WORLD.rank:
     sys.exit()
 
@@ -56,7 +56,8 @@ axes.set(xlabel="sensors", ylabel="posterior deviation of the goal", yscale="log
 axes.legend()
 study.save(figure, "random_designs")
 
-study.table(
+table(
+    study.folder,
     "numbers",
     [
         {

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import goed_fd as goed
 from goed_fd._support.files import write_atomically
 from goed_fd._support.progress import progress
+from goed_fd._support.tables import text_table
 from paper_problems import Case
 
 WORLD = MPI.COMM_WORLD
@@ -30,6 +31,18 @@ def share(work: Callable[[Any], Any], items: Iterable, label: str) -> dict:
 def first(design: goed.Design, size: int) -> Chosen:
     """A greedy design's first sensors, which are the greedy design of that size."""
     return tuple(sorted(design[:size].tolist()))
+
+
+def table(folder: str | Path, name: str, rows: list[dict[str, Any]]) -> None:
+    """Print a table, and save it as CSV."""
+    columns = {
+        key: [f"{row[key]:.4g}" if isinstance(row[key], float) else str(row[key]) for row in rows] for key in rows[0]
+    }
+    sheet = io.StringIO()
+    csv.writer(sheet).writerows([columns, *zip(*columns.values(), strict=True)])
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    write_atomically(Path(folder) / f"{name}.csv", sheet.getvalue().encode, MPI.COMM_SELF)
+    print(text_table(columns), flush=True)
 
 
 class Study:
@@ -59,18 +72,6 @@ class Study:
 
     def save(self, figure: Any, name: str) -> None:
         goed.plot.save(figure, self.folder / f"{name}.png", comm=MPI.COMM_SELF, dpi=110)
-
-    def table(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """Print a table, and save it as CSV."""
-        cells = [
-            list(rows[0]),
-            *([f"{x:.4g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows),
-        ]
-        sheet = io.StringIO()
-        csv.writer(sheet).writerows(cells)
-        write_atomically(self.folder / f"{name}.csv", sheet.getvalue().encode, MPI.COMM_SELF)
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        print("\n".join("  ".join(map(str.rjust, row, widths)) for row in cells), flush=True)
 
     def outline(self, axes: Any) -> None:
         for a, b, c, d in self.case.boxes:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import goed_fd as goed
 from command_line import arguments
 from paper_problems import tracer
-from study_tools import COLOURS, WORLD, Chosen, Study, boxes, first, share
+from study_tools import COLOURS, WORLD, Chosen, Study, boxes, first, share, table
 
 options = arguments(__doc__, output="results/tracer", quick=False)
 cells, sizes, extra_points, samples, density_samples = (
@@ -72,7 +72,8 @@ axes.set(xlabel="sensors", ylabel="coefficient of variation of the goal", xticks
 axes.legend()
 study.save(figure, "variation")
 
-study.table(
+table(
+    study.folder,
     "numbers",
     [
         {
