@@ -142,7 +142,7 @@ for axes, title in zip(panels.flat, titles, strict=True):
         axis.set_major_locator(plt.MultipleLocator(1000))
         axis.set_major_formatter(lambda metres, _: f"{metres / 1000:.0f}")
 worth.annotate("protected reach", (434_900, 5_610_900), color="royalblue", ha="center")
-worth.annotate("pumps", (WELL_FIELD[0], WELL_FIELD[1] + 220), ha="center")
+worth.annotate("pumps", WELL_FIELD, (10, -4), textcoords="offset points")
 figure.supxlabel("Easting and northing in km. The valley and its data are invented.", fontsize="medium")
 goed.plot.save(figure, folder / "aquifer.png", dpi=110)
 say(f"Saved crew.csv, design.json and aquifer.png in {folder}")

@@ -1,4 +1,4 @@
-"""The paper's two model problems, for the studies, the tests and the benchmarks. tracer.py explains the second."""
+"""The paper's two model problems, for the studies, the tests and the benchmarks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -89,6 +89,13 @@ def _mark(axes: Any, points: np.ndarray, **look: Any) -> None:
         axes.plot(*points.T, ls="", clip_on=False, zorder=10, **look)
 
 
+def _legend_below(axes: Axes) -> None:
+    """A map has no empty corner."""
+    axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=2.2, ncols=4, frameon=False, fontsize="small"
+    )
+
+
 def _by_kind(kinds: Sequence[str] | None, count: int) -> list[tuple[str | None, np.ndarray, int]]:
     """Each kind, its members, and its number in alphabetical order."""
     if not kinds:
@@ -112,7 +119,7 @@ def design(
         size = 8 if number == 0 else 11  # the first kind shows on top of another at the same place
         _mark(axes, chosen.points[members], marker=marker, ms=size, mfc=colour, mec="white", label=kind or "sensor")
     if chosen.kinds:
-        axes.legend(framealpha=0.9, fontsize="small")
+        _legend_below(axes)
     return axes
 
 
@@ -153,7 +160,7 @@ def worth(
         axes.set_aspect("equal")
         axes.figure.colorbar(dots, ax=axes, label=label, shrink=0.8, pad=0.12 if dimension == 3 else 0.04)
     if len(groups) > 1 or len(indices):
-        axes.legend(framealpha=0.9, fontsize="small")
+        _legend_below(axes)
     return axes
 
 
