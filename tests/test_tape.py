@@ -1,5 +1,7 @@
 """The factored tape against pyadjoint's own actions, its fallback, and what it leaves untouched."""
 
+import inspect
+
 import firedrake as fd
 import numpy as np
 import pyadjoint
@@ -14,7 +16,6 @@ from goed_fd._linalg.layout import Layout
 from goed_fd._linalg.sparse import values
 from goed_fd._support.parallel import total
 from goed_fd._tape import taped
-from goed_fd._tape.forms import Unfactorable
 from goed_fd._tape.goal import Expansion
 from models import AFFINE, NONLINEAR, goal_of, points, poisson, square
 from paper_problems import tracer
@@ -41,17 +42,14 @@ def test_hessian_matches_a_reduced_functional_and_has_third_order_remainders():
     assert np.log2(remainders[:-1] / remainders[1:]) == pytest.approx(3, abs=0.1)
 
 
-def unfactorable(*arguments, **options):
-    raise Unfactorable("tape")
-
-
-@pytest.mark.filterwarnings("ignore:goed_fd cannot factor")
-@pytest.mark.parametrize("name", ["real_space_time", "mixed_subfunction", "data_loaded_at_each_step", "nonlinear_pde"])
+@pytest.mark.parametrize(
+    "name", ["reassigned_constant", "mixed_subfunction", "data_loaded_at_each_step", "nonlinear_pde"]
+)
 def test_pyadjoints_own_actions_give_the_same_criterion(name, monkeypatch):
     V, forward = (AFFINE | NONLINEAR)[name]()
     prior, found = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=0.7), []
-    for factor in (taped.factor, unfactorable):
-        monkeypatch.setattr(taped, "factor", factor)
+    for factored in (True, False):
+        monkeypatch.setitem(inspect.unwrap(taped.Taped.__init__).__kwdefaults__, "factored", factored)
         problem = goed.InverseProblem(forward, prior, goed.Sensors(points(V)[:2], 0.02), at=prior.mean)
         found.append(goed.GqOptimal(problem, goal_of(forward), probes=2)([1]))
     assert found[0] == pytest.approx(found[1], rel=1e-9)
@@ -93,14 +91,6 @@ def test_an_unknown_block_falls_back_with_one_warning(recwarn):
     assert found[0] == pytest.approx(found[1], rel=1e-9)
     named = [str(warning.message) for warning in recwarn if "Doubling" in str(warning.message)]
     assert len(set(named)) == 2  # one for the model and one for the goal
-
-
-@pytest.mark.filterwarnings("ignore:goed_fd cannot factor")
-def test_the_fallback_refuses_a_reassigned_constant(monkeypatch):
-    V, forward = AFFINE["reassigned_constant"]()
-    monkeypatch.setattr(taped, "factor", unfactorable)
-    with pytest.raises(goed.ModelError, match="reassigns a Constant.*Real space"):
-        goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 1, 1), goed.Sensors(points(V), 1), check=False)
 
 
 @pytest.fixture

@@ -1,33 +1,32 @@
 """Factorisations, shared among all who have the same matrix, the user's own solves included."""
 
 import hashlib
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import petsctools
 import scipy.sparse
-from firedrake import dmhooks
-from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from firedrake.petsc import PETSc
 
 from .._support.errors import SolveError
+from .._support.internals import DEFAULT_KSP_PARAMETERS, VariationalSolver, intercepted, problem_of
 from .._support.parallel import anywhere
-from .._support.patching import replaced
-from .._support.sharing import once
+from .._support.sharing import count, once
+from .._support.types import Space
 from .sparse import dense
 from .sweeps import SweepSolver
 
 _SMALL_3D = 12_000  # beyond this many unknowns in 3D, MUMPS factorises much faster than SuperLU
 _FITS_A_RANK = 300_000  # up to here a copy of the factors on every rank beats a distributed solve
 _SUPERLU_LIMIT = 1_500_000  # its indices have 32 bits
+_RECENT = 6  # solvers whose factorisations are kept
 
 
-def is_large_3d(V: Any) -> bool:
+def is_large_3d(V: Space) -> bool:
     """Whether factorising on this space is costly."""
-    return V.mesh().unique().topological_dimension == 3 and V.dim() > _SMALL_3D
+    return any(part.mesh().topological_dimension == 3 for part in V) and V.dim() > _SMALL_3D
 
 
 class PetscSolver:
@@ -48,6 +47,8 @@ class PetscSolver:
                 "The linearised PDE could not be factorised: it is singular, or too large. "
                 "Check its boundary conditions, or pass nullspace= or iterative solver_parameters to its solve."
             )
+        entries = self._ksp.pc.getFactorMatrix().getInfo()["nz_used"] + matrix.getInfo()["nz_used"]
+        count(self, 24 * entries / self._comm.size)
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
@@ -60,61 +61,108 @@ class PetscSolver:
 Factors = SweepSolver | PetscSolver
 
 
-def factorise(V: Any, matrix: PETSc.Mat, singular: bool) -> Factors:
+def factorise(V: Space, matrix: PETSc.Mat, singular: bool) -> Factors:
     """A direct solver for a matrix on `V`."""
-    owned = scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
-    owned.eliminate_zeros()
+    starts, columns, entries = matrix.getValuesCSR()
 
     def build() -> Factors:
         solver = None
         if not singular and not is_large_3d(V) and V.dim() <= (_SUPERLU_LIMIT if V.comm.size == 1 else _FITS_A_RANK):
+            owned = scipy.sparse.csr_matrix((entries, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
+            owned.eliminate_zeros()
             try:
                 solver = SweepSolver(owned, V.comm)
             except (RuntimeError, MemoryError):
                 pass  # it needs MUMPS's pivoting, or MUMPS's memory management
         return PetscSolver(matrix, singular) if anywhere(V.comm, solver is None) or solver is None else solver
 
-    digests = [hashlib.sha256(array.data).digest() for array in (owned.data, owned.indices, owned.indptr)]
-    return once(V.comm, (singular, *digests), build)
+    used = np.flatnonzero(entries)  # equal matrices may store different zeros
+    digest = hashlib.sha256(entries[used].data)
+    digest.update(columns[used].data)
+    digest.update(np.searchsorted(used, starts).data)
+    return once(V.comm, (singular, digest.digest()), build)
 
 
-_recent: list[deque] = []
-
-
-class SharedLU:
+class _SharedLU:
     """A PETSc preconditioner that is an exact solve by `factorise`."""
 
-    _solver: Factors | None = None
+    def __init__(self, V: Space) -> None:
+        self._V = V
+        self.factors: Factors | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix, V = pc.getOperators()[1], dmhooks.get_function_space(pc.getDM())
-        previous, self._solver = self._solver, None
+        matrix = pc.getOperators()[1]
         try:
-            self._solver = factorise(V, matrix, bool(matrix.getNullSpace().handle))
+            self.factors = factorise(self._V, matrix, bool(matrix.getNullSpace().handle))
+            pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         except SolveError:
+            self.factors = None
             pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
-        for kept in _recent:
-            if kept and kept[-1] is previous:  # an earlier Newton step's, which nobody will want
-                kept.pop()
-            kept.append(self._solver)
 
     def apply(self, pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec, transposed: bool = False) -> None:
-        target.array_w[:] = self._solver.solve(source.array_r[:, None], transposed)[:, 0] if self._solver else np.inf
+        target.array_w[:] = self.factors.solve(source.array_r[:, None], transposed)[:, 0] if self.factors else np.inf
 
     def applyTranspose(self, pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
         self.apply(pc, source, target, True)
 
 
-@contextmanager
-def shared_factorisations() -> Iterator[None]:
-    """Make `SharedLU` Firedrake's default direct solver, and keep its last few factorisations, until the end.
+def _is_plain_lu(solver: VariationalSolver) -> bool:
+    """Whether a solver asks for the LU factors of its assembled Jacobian, and for nothing special about them."""
+    given, problem = solver.parameters, problem_of(solver)
+    special = ("pc_factor", "mat_mumps", "mat_superlu", "snes_lag", "ksp_reuse", "pmat_", "npc_")
+    usual = ("pc_factor_mat_solver_type", "pc_factor_mat_mumps_icntl_14", "mat_mumps_icntl_14")
+    return (
+        (given.get("pc_type"), given.get("mat_type"), problem.Jp) == ("lu", "aij", None)
+        and solver.snes.getType() in ("ksponly", "newtonls", "newtontr")
+        and not any(key.startswith(special) and key not in usual for key in given)
+    )
 
-    A taped solve that names no preconditioner then factorises once, for itself and for all its derivatives.
+
+class _Sharing:
+    """Lends `_SharedLU` to each solver for the length of a solve, and keeps the last few factorisations."""
+
+    def __init__(self) -> None:
+        self.keepers: list[Callable[[Factors], None]] = []
+        self._lent: dict[VariationalSolver, PETSc.PC] = {}
+
+    def solve(self, solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
+        if not _is_plain_lu(solver):
+            return solve(solver, *arguments, **options)
+        ksp, V = solver.snes.ksp, problem_of(solver).u_restrict.function_space()
+        theirs, ours = ksp.pc, self._lent.pop(solver, None) or PETSc.PC().createPython(_SharedLU(V), ksp.comm)
+        self._lent[solver] = ours
+        ksp.setPC(ours)
+        try:
+            return solve(solver, *arguments, **options)
+        finally:
+            ksp.setPC(theirs)
+            self.release(keep=_RECENT)
+            if solver.snes.getType() == "ksponly":  # Newton's last matrix is not quite the Jacobian at the solution
+                for keep in self.keepers:
+                    keep(ours.getPythonContext().factors)
+
+    def release(self, keep: int = 0) -> None:
+        """Forget all but the solvers that were used last."""
+        while len(self._lent) > keep:
+            self._lent.pop(next(iter(self._lent))).destroy()
+
+
+_open: list[_Sharing] = []
+
+
+@contextmanager
+def shared_factorisations(keep: Callable[[Factors], None] | None = None) -> Iterator[None]:
+    """Make Firedrake's LU solves use `factorise`, and keep the last few factorisations, until the end.
+
+    A solve then shares one factorisation with all equal solves, and with its own derivatives. `keep` is shown that of
+    each linear solve.
     """
-    ours = {"pc_type": "python", "pc_python_type": f"{__name__}.SharedLU"}
-    _recent.append(deque(maxlen=4))
     with ExitStack() as stack:
-        stack.callback(_recent.pop)
-        for kind in (fd.NonlinearVariationalSolver, fd.LinearVariationalSolver):
-            stack.enter_context(replaced(kind, "DEFAULT_KSP_PARAMETERS", {**kind.DEFAULT_KSP_PARAMETERS, **ours}))
+        if not _open:
+            _open.append(_Sharing())
+            stack.callback(lambda: _open.pop().release())
+            stack.enter_context(intercepted(fd.NonlinearVariationalSolver, "solve", _open[0].solve))
+        if keep:
+            _open[0].keepers.append(keep)
+            stack.callback(_open[0].keepers.pop)
         yield

@@ -3,38 +3,44 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .._support.internals import Terminal, layout_vector
+from .._support.parallel import total
+from .._support.sharing import count
+from .._support.types import Space
 
 
-def rows(V: Any) -> int:
+def rows(V: Space) -> int:
     """How many of a function space's unknowns this rank owns."""
-    return V.dof_dset.layout_vec.getLocalSize()
+    return layout_vector(V).getLocalSize()
 
 
-def values(field: Any) -> np.ndarray:
+def values(field: Terminal) -> np.ndarray:
     """A copy of the owned coefficients of a Function or Cofunction."""
     with field.dat.vec_ro as vector:
         return vector.array_r.copy()
 
 
-def fill(field: Any, coefficients: np.ndarray) -> Any:
+def fill(field: Terminal, coefficients: np.ndarray) -> Terminal:
     """Overwrite a Function or Cofunction with one column, and return it."""
     with field.dat.vec_wo as vector:
         vector.array_w[:] = coefficients.ravel()
     return field
 
 
-def as_function(V: Any, coefficients: np.ndarray, name: str | None = None) -> fd.Function:
+def as_function(V: Space, coefficients: np.ndarray, name: str | None = None) -> fd.Function:
     """A new Function from one column."""
     return fill(fd.Function(V, name=name), coefficients)
 
 
 @contextmanager
-def dense(block: np.ndarray, layout: tuple[int, int], comm: Any) -> Iterator[PETSc.Mat]:
+def dense(block: np.ndarray, layout: tuple[int, int], comm: MPI.Comm) -> Iterator[PETSc.Mat]:
     """View a column-major block, with the given owned and total rows, as a PETSc dense matrix."""
     matrix = PETSc.Mat().createDense((layout, (None, block.shape[1])), array=block.ravel(order="F"), comm=comm)
     try:
@@ -43,15 +49,25 @@ def dense(block: np.ndarray, layout: tuple[int, int], comm: Any) -> Iterator[PET
         matrix.destroy()
 
 
+class Operator(Protocol):
+    """A linear map: ``operator @ block`` and ``operator.T @ block`` give new blocks."""
+
+    @property
+    def T(self) -> "Operator": ...
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray: ...
+
+
 class Sparse:
-    """A distributed sparse matrix: ``matrix @ block`` and ``matrix.T @ block`` give new blocks."""
+    """A distributed sparse matrix."""
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
+        count(self, 12 * mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"] + 20 * mat.local_size[0])
 
     @classmethod
     def from_entries(
-        cls, shape: tuple[int, int], row: np.ndarray, column: np.ndarray, entry: np.ndarray, comm: Any
+        cls, shape: tuple[int, int], row: np.ndarray, column: np.ndarray, entry: np.ndarray, comm: MPI.Comm
     ) -> "Sparse":
         """Build from owned sizes and, for each non-empty owned row in ascending order, one global column."""
         starts = np.searchsorted(row, np.arange(shape[0] + 1))
@@ -59,10 +75,10 @@ class Sparse:
         return cls(PETSc.Mat().createAIJ(((shape[0], None), (shape[1], None)), csr=csr, comm=comm))
 
     @classmethod
-    def column(cls, entries: np.ndarray, comm: Any) -> "Sparse":
+    def column(cls, entries: np.ndarray, comm: MPI.Comm) -> "Sparse":
         """The matrix that multiplies `entries` by a number. Rank 0 owns numbers, as in a Real space."""
-        count = len(entries)
-        return cls.from_entries((count, int(comm.rank == 0)), np.arange(count), np.zeros(count), entries, comm)
+        size = len(entries)
+        return cls.from_entries((size, int(comm.rank == 0)), np.arange(size), np.zeros(size), entries, comm)
 
     @cached_property
     def T(self) -> "Sparse":
@@ -98,7 +114,7 @@ class Sparse:
 
 
 class Diagonal:
-    """A diagonal matrix, from a number or a one-column block, with the interface of `Sparse`."""
+    """A diagonal matrix, from a number or a one-column block."""
 
     def __init__(self, weight: float | np.ndarray) -> None:
         self.weight = weight
@@ -111,4 +127,36 @@ class Diagonal:
         return self.weight * block
 
 
-Operator = Sparse | Diagonal
+class Selection:
+    """Copies some rows of a block to some rows of a block of zeros, on each rank by itself."""
+
+    def __init__(self, shape: tuple[int, int], targets: slice | np.ndarray, sources: slice | np.ndarray) -> None:
+        self._shape, self._targets, self._sources = shape, targets, sources
+
+    @property
+    def T(self) -> "Selection":
+        return Selection(self._shape[::-1], self._sources, self._targets)
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        result = np.zeros((self._shape[0], block.shape[1]), order="F")
+        result[self._targets] = block[self._sources]
+        return result
+
+
+class Outer:
+    """``left @ right.T``, for two narrow blocks."""
+
+    def __init__(self, left: np.ndarray, right: np.ndarray, comm: MPI.Comm) -> None:
+        self._left, self._right, self._comm = left, right, comm
+
+    @classmethod
+    def column(cls, entries: np.ndarray, comm: MPI.Comm) -> "Outer":
+        """Multiplies `entries` by a number."""
+        return cls(entries.reshape(-1, 1), np.ones((int(comm.rank == 0), 1)), comm)
+
+    @property
+    def T(self) -> "Outer":
+        return Outer(self._right, self._left, self._comm)
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        return (total(self._comm, block.T @ self._right) @ self._left.T).T

@@ -11,16 +11,17 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from pyop2 import compilation
 from scipy.sparse.linalg import splu
+
+from .._support.internals import compile_c
+from .._support.sharing import count
 
 STRIP = 32  # as in sweeps.c
 
 
 @cache
 def _kernels() -> ctypes.CDLL:
-    # Compiled and cached as Firedrake's own kernels are.
-    return compilation.load(files(__package__).joinpath("sweeps.c").read_text(), "c", comm=MPI.COMM_SELF)
+    return compile_c(files(__package__).joinpath("sweeps.c").read_text())
 
 
 def _pointer(array: np.ndarray) -> ctypes.c_void_p:
@@ -35,6 +36,7 @@ class _Triangle:
         start, row = (index.astype(np.intc, copy=False) for index in (factor.indptr, factor.indices))
         self._arrays = (start, row, factor.data, np.empty(size, np.int8))
         self.struct = (ctypes.c_void_p * 4)(*map(_pointer, self._arrays))
+        count(self, sum(array.nbytes for array in self._arrays) + 4 * size)
         _kernels().find_panels(size, self.struct)
 
 
@@ -95,8 +97,8 @@ class SweepSolver:
         buffer = np.empty(by_row.sum())
         comm.Alltoallv([block.ravel(order="F"), by_column], [buffer, by_row])
         pieces = [
-            piece.reshape((count, mine), order="F")
-            for piece, count in zip(np.split(buffer, by_row.cumsum()[:-1]), self._rows, strict=True)
+            piece.reshape((height, mine), order="F")
+            for piece, height in zip(np.split(buffer, by_row.cumsum()[:-1]), self._rows, strict=True)
         ]
         solved = self._sweep(np.concatenate(pieces, out=np.empty((self.size, mine), order="F")), transposed)
         for piece, part in zip(pieces, np.split(solved, self._rows.cumsum()[:-1]), strict=True):

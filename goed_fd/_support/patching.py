@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 @contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+def replaced(owner: object, name: str, value: object) -> Iterator[None]:
     """Set an attribute, and put the old value back whatever happens."""
-    old = getattr(owner, name)
+    own = vars(owner) if isinstance(owner, type) else {name: getattr(owner, name)}
+    inherited, old = name not in own, own.get(name)
     setattr(owner, name, value)
     try:
         yield
     finally:
-        setattr(owner, name, old)
+        if inherited:
+            delattr(owner, name)
+        else:
+            setattr(owner, name, old)

@@ -1,22 +1,20 @@
-"""Checking recorded derivatives against finite differences of the user's own function."""
+"""Comparing recorded derivatives with finite differences of the user's own function, along one direction."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-
-from .._support.errors import ModelError, SolveError
-from .._support.parallel import warn
-from .record import REWRITES
 
 # In prior deviations. Small steps suit a strongly nonlinear model, and large ones a noisy one.
-_STEPS = (1e-2, 1e-3, 1e-1, 1e-4, 1.0, 1e-5, 10.0, 1e-6, 100.0, 1e-7, 1e3)
+STEPS = (1e-2, 1e-3, 1e-1, 1e-4, 1.0, 1e-5, 10.0, 1e-6, 100.0, 1e-7, 1e3)
+ALARM = 2e-2
 _AGREEMENT = 1e-3
-_ALARM = 2e-2
+_ROUNDING = 1e-12
 
 
-def _size(array: np.ndarray) -> float:
+def size(array: np.ndarray) -> float:
+    """The Euclidean norm."""
     return float(np.linalg.norm(array))
 
 
@@ -25,92 +23,132 @@ def tolerance(inexactness: float) -> float:
     return min(max(_AGREEMENT, 300 * inexactness), 0.1)
 
 
-def check_derivatives(
-    along: Callable[[float], np.ndarray],
-    value: np.ndarray,
-    recorded: list[np.ndarray],
-    inexactness: float,
-    what: str,
-    comm: MPI.Comm,
-) -> None:
-    """Raise `ModelError` if the `recorded` first (and second) derivatives of ``along(step)`` at 0 are wrong.
+class Mismatch(NamedTuple):
+    """How far differences that agree with each other are from the first (0) or the second (1) derivative."""
 
-    A derivative passes at the first step whose central difference agrees with it. It fails only if differences at
-    neighbouring steps agree with each other far better than with it, so rounding and solver noise raise no alarm.
-    """
-    scale, allowed = sum(map(_size, recorded)), tolerance(inexactness)
-    unproven = set(range(len(recorded)))
-    differences: dict[float, list[np.ndarray]] = {}
-    for step in _STEPS:
-        with suppress(SolveError):  # the step may have left the model's range
-            ahead, behind = along(step), along(-step)
-            differences[step] = found = [(ahead - behind) / (2 * step), (ahead - 2 * value + behind) / step**2]
-            unproven -= {order for order in unproven if _size(found[order] - recorded[order]) <= allowed * scale}
-        if not unproven:
-            return
-    if _size(along(0.0) - value) > allowed * min(scale + _size(value), max(scale, 1e-3 * _size(value))):
-        raise ModelError(
-            f"Two calls of {what} with the same m gave different results. Reset its time and its state (such as the "
-            "previous time step) at the start of every call, and seed any random numbers."
-        )
-    ordered = [differences[step] for step in sorted(differences)]
-    for order in sorted(unproven):
-        # A solver that does not react to a small step gives exact zeros, which agree and prove nothing.
-        usable = [found[order] for found in ordered if 0 < _size(found[order]) < np.inf]
-        pairs = [(_size(a - b), a) for a, b in zip(usable, usable[1:], strict=False)]
-        spread, best = min(
-            pairs, key=lambda pair: pair[0] / (scale + _size(pair[1])), default=(np.inf, recorded[order])
-        )
-        mismatch, name = _size(best - recorded[order]), ("first", "second")[order]
-        relative = mismatch / max(scale, _size(best), np.finfo(float).tiny)
-        if mismatch <= 10 * spread:
-            if 0 < scale < 10 * spread and order == 0:
-                warn(comm, f"The derivative of {what} could not be checked: it is too noisy for finite differences.")
-        elif relative <= max(_ALARM, allowed):
-            warn(
-                comm,
-                f"The recorded {name} derivative of {what} is off by {relative:.1%}. Tighten its solvers' tolerances, "
-                "fix its quadrature with dx(degree=...), or look for a path off the tape, such as .dat.data.",
-            )
-        else:
-            raise ModelError(
-                f"The recorded {name} derivative of {what} differs from finite differences by {relative:.0%}. Most "
-                "likely part of it is off the tape, as a copy through .dat.data is. A kink (abs, max_value), a loose "
-                f"solver or coarse quadrature can also be the cause; check=False skips this check.\n{REWRITES}"
-            )
+    order: int
+    relative: float
+    entry: int | None = None
+    """The one result at fault, if the others hide it."""
 
 
-def _bend(along: Callable[[float], np.ndarray], value: np.ndarray, slope: np.ndarray, step: float) -> float:
-    try:
-        return _size(along(step) - value - step * slope)
-    except SolveError:
-        return np.inf
+@dataclass
+class Line:
+    """A function of one number, with its `value` and its `recorded` first, and perhaps second, derivative at zero."""
 
+    function: Callable[[float], np.ndarray]
+    value: np.ndarray
+    recorded: list[np.ndarray]
+    inexactness: float
+    failure: Exception | None = None
+    """What the function last raised."""
+    _runs: dict[float, np.ndarray | None] = field(default_factory=dict)
 
-def is_plainly_affine(
-    along: Callable[[float], np.ndarray], value: np.ndarray, slope: np.ndarray, inexactness: float
-) -> bool:
-    """Whether one whole step follows the recorded slope."""
-    return _bend(along, value, slope, 1.0) <= tolerance(inexactness) * _size(slope)
+    def at(self, step: float) -> np.ndarray | None:
+        """The function's value, unless the step has left its range."""
+        if step not in self._runs:
+            try:
+                with np.errstate(all="ignore"):
+                    found = self.function(step)
+                self._runs[step] = found if np.isfinite(found).all() else None
+            except Exception as error:  # a model may guard its range with an error of any kind
+                self._runs[step], self.failure = None, error
+        return self._runs[step]
 
+    def differences(self, step: float) -> list[np.ndarray] | None:
+        """The first and the second central difference."""
+        if (ahead := self.at(step)) is None or (behind := self.at(-step)) is None:
+            return None
+        return [(ahead - behind) / (2 * step), (ahead - 2 * self.value + behind) / step**2]
 
-def check_affinity(
-    along: Callable[[float], np.ndarray],
-    value: np.ndarray,
-    slope: np.ndarray,
-    inexactness: float,
-    affine: bool | None,
-    required: bool,
-) -> bool | None:
-    """Whether a function whose forms are `affine`, or not, is so over three prior deviations."""
-    # Where the forms show a nonlinearity, no loose solver excuses it.
-    inexactness = 0.0 if affine is False else inexactness
-    allowed = (tolerance(inexactness) if affine or inexactness else 1e-7) * 3 * _size(slope)
-    allowed += max(1e-11, min(100 * inexactness, 1e-3)) * _size(value)
-    straight = max(_bend(along, value, slope, step) for step in (3.0, -3.0)) <= allowed
-    if required and not straight:
-        raise ModelError(
-            "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
-            "design is then locally optimal, and the posterior is the Laplace approximation."
-        )
-    return affine and straight
+    def bend(self, step: float) -> np.ndarray:
+        """How far the function is from its tangent."""
+        found = self.at(step)
+        return np.full_like(self.value, np.inf) if found is None else abs(found - self.value - step * self.recorded[0])
+
+    @property
+    def _floor(self) -> np.ndarray:
+        """For each result, a slope that is lost in its own rounding or in the error of the largest."""
+        return _ROUNDING * abs(self.value) + (1e-11 + 30 * self.inexactness) * abs(self.recorded[0]).max(initial=0.0)
+
+    def follows_slope(self, bound: float = np.inf) -> bool:
+        """Whether one whole step follows the recorded slope, in every result, and to within `bound`."""
+        bend, allowed, slope = self.bend(1.0), tolerance(self.inexactness), self.recorded[0]
+        overall = min(allowed * size(slope), bound) + 1e-3 * _ROUNDING * size(self.value)
+        return size(bend) <= overall and bool((bend <= allowed * abs(slope) + self._floor).all())
+
+    def _misses(self, step: float, bound: float = np.inf) -> tuple[set[int], np.ndarray]:
+        """The orders of derivative, and the results' slopes, that this step does not confirm."""
+        found, allowed = self.differences(step), tolerance(self.inexactness)
+        if found is None:
+            return set(range(len(self.recorded))), np.ones(len(self.value), bool)
+        # Far away the differences of a bounded function vanish, which confirms nothing.
+        near, sizes = step <= 1, [*map(size, self.recorded), 0.0]
+        bent = near * min(step, STEPS[0]) * abs(found[1])
+        scales = [sizes[0] + sizes[1] + size(bent), sizes[1] + near * 1e-3 * sizes[0]]
+        rounding = near * 1e-2 * _ROUNDING * size(self.value)
+        orders = {
+            order
+            for order, recorded in enumerate(self.recorded)
+            if size(found[order] - recorded) > min(allowed * scales[order], bound) + rounding
+        }
+        slope = self.recorded[0]
+        strays = abs(found[0] - slope) > max(allowed, ALARM) * (abs(slope) + bent) + self._floor
+        return orders, strays & (len(slope) > 1)
+
+    def agrees_at_once(self, bound: float) -> bool:
+        """Whether the first step confirms everything, to within `bound` too."""
+        orders, strays = self._misses(STEPS[0], bound)
+        return not orders and not strays.any()
+
+    def unconfirmed(self) -> tuple[set[int], np.ndarray]:
+        """The orders of derivative, and the indices of the results' slopes, that no step confirms."""
+        orders, strays = set(range(len(self.recorded))), np.ones(len(self.value), bool)
+        for step in STEPS:
+            missed = self._misses(step)
+            orders, strays = orders & missed[0], strays & missed[1]
+            if not orders and not strays.any():
+                break
+        return orders, np.flatnonzero(strays)
+
+    def repeats(self) -> bool:
+        """Whether another call gives the same value."""
+        scale, value = sum(map(size, self.recorded)), size(self.value)
+        allowed = tolerance(self.inexactness) * min(scale + value, max(scale, 1e-3 * value))
+        return size(self.function(0.0) - self.value) <= allowed
+
+    def mismatch(self, order: int, entry: int | None = None) -> Mismatch | None:
+        """The mismatch, if differences at neighbouring steps agree with each other far better than with the tape.
+
+        So rounding and solver noise raise no alarm.
+        """
+        part = slice(None) if entry is None else slice(entry, entry + 1)
+        recorded, rounding = self.recorded[order][part], 0.1 * _ROUNDING * size(self.value[part])
+        found = {step: both[order][part] for step in sorted(STEPS) if (both := self.differences(step))}
+        # A solver may not react to a small step. Zeros count only if the function reacts to no step at all.
+        usable = [one for step, one in found.items() if size(one) * step ** (order + 1) > rounding]
+        if not usable:
+            visible = size(recorded) * max(found, default=0.0) ** (order + 1) > 100 * rounding
+            return Mismatch(order, 1.0, entry) if visible else None
+        pairs = [(size(a - b), a) for a, b in zip(usable, usable[1:], strict=False)]
+        if not pairs:
+            return None
+        spread, best = min(pairs, key=lambda pair: pair[0] / (size(recorded) + size(pair[1])))
+        gap = size(best - recorded)
+        if gap <= (10 if entry is None and order == 0 else 100) * spread:
+            return None
+        return Mismatch(order, gap / max(size(recorded), size(best)), entry)
+
+    def is_too_noisy(self) -> bool:
+        """Whether no two steps agree on the slope even roughly."""
+        found = [both[0] for step in sorted(STEPS) if (both := self.differences(step))]
+        spread = min((size(a - b) for a, b in zip(found, found[1:], strict=False) if a.any()), default=np.inf)
+        return 0 < sum(map(size, self.recorded)) < 10 * spread
+
+    def is_straight(self, affine: bool | None) -> bool:
+        """Whether a function whose forms are `affine`, or not, is so over three prior deviations."""
+        # Where the forms show a nonlinearity, no loose solver excuses it.
+        inexactness = 0.0 if affine is False else self.inexactness
+        allowed = (tolerance(inexactness) if affine or inexactness else 1e-7) * 3 * size(self.recorded[0])
+        allowed += max(1e-11, min(100 * inexactness, 1e-3)) * size(self.value)
+        return all(size(self.bend(step)) <= allowed for step in (3.0, -3.0))

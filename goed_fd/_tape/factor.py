@@ -1,107 +1,185 @@
-"""Walking a recording once, to turn each block into a step of the factored tape."""
+"""Walking a recording once, to turn each operation into steps of the factored tape."""
 
 import itertools
-from collections.abc import Hashable
-from typing import Any
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
+import sympy
 import ufl
-from firedrake.adjoint_utils import blocks
-from firedrake.assign import Assigner
-from pyadjoint.adjfloat import AdjFloat, AdjFloatExprBlock
 
-from .._linalg.assembly import is_real, primal, subspace_embedding
-from .._linalg.sparse import Diagonal, Operator, Sparse, rows
+from .._linalg.sparse import Diagonal, Outer, Selection
+from .._support import internals
+from .._support.errors import ModelError
+from .._support.parallel import anywhere, warn
 from .._support.progress import progress
-from .forms import Unfactorable
-from .graph import FactoredTape
+from .foreign import Replay
+from .forms import Calculus, Unfactorable
+from .graph import Derivatives, Step
+from .operations import Assembly, Foreign, Interpolation, Number, Operation, Product, Refusal, Solve
 from .record import Recording
-from .scene import Scene, restored
+from .scene import Snapshot, terminals
 from .solves import add_solve
 from .walk import Walk
 
 
-def _add_assignment(walk: Walk, variable: Any, expression: Any, scene: Scene) -> None:
-    V, active = variable.output.function_space(), walk.active(expression, scene)
-    if isinstance(expression, ufl.BaseForm):
-        walk.assemble(variable, expression, scene)
-    elif any(isinstance(terminal, fd.Constant) or is_real(terminal.function_space()) for terminal in active):
-        walk.interpolate(variable, expression, V, scene)
-    elif any(terminal.function_space().mesh() != V.mesh() for terminal in active):
-        raise Unfactorable
-    else:
-        with restored(scene, expression, walk.comm):
-            weighted = Assigner(variable.output, expression)._weighted_coefficients
-        walk.add(variable, [(active[f], Diagonal(float(weight))) for f, weight in weighted if f in active], V.dim())
+@dataclass
+class Factored:
+    """A tape's derivatives, and what its forms tell."""
+
+    derivatives: Derivatives
+    affine: bool | None
+    switches: dict[str, str]
 
 
-def _add_arithmetic(walk: Walk, block: AdjFloatExprBlock) -> None:
-    operands, formula = block.get_dependencies(), block._operator
-    active = {i: walk.numbers[operand] for i, operand in enumerate(operands) if operand in walk.numbers}
+def _add_product(walk: Walk, product: Product) -> None:
+    number, field, comm = product.number, product.field, walk.comm
+    walk.add(product.output, [(number, Outer.column(product.entries, comm)), (field, Diagonal(product.factor))])
+    if field is not None:
+        walk.affine = False
+        walk.second[product.output] = lambda weight: [
+            (field, number, column := Outer.column(weight, comm)),
+            (number, field, column.T),
+        ]
+
+
+def _add_arithmetic(walk: Walk, operation: Foreign) -> None:
+    (block,), variables = operation.blocks, dict(zip(operation.inputs, operation.needs, strict=True))
+    operands, formula = block.get_dependencies(), internals.formula_of(block)
+    active = {i: variables[operand] for i, operand in enumerate(operands) if operand in variables}
 
     def partial(*indices: int) -> float:
         with np.errstate(all="ignore"):  # pyadjoint's formulas evaluate every branch
-            return float(formula.codegen(diff=indices)(*(np.float64(operand.saved_output) for operand in operands)))
+            return float(formula.codegen(diff=indices)(*(np.float64(operand.output) for operand in operands)))
 
-    curved = [(i, j, partial(i, j)) for i, j in itertools.product(active, repeat=2) if partial(i, j)]
+    curved = [(i, j, c) for i, j in itertools.product(active, repeat=2) if (c := partial(i, j))]
     walk.affine &= not curved and all(formula.expr.is_polynomial(formula.symbols[i]) for i in active)
-    number = walk.add(block.get_outputs()[0], [(active[i], Diagonal(partial(i))) for i in active], 1)
-    walk.second[number] = lambda weight: [(active[i], active[j], Diagonal(c * weight.sum())) for i, j, c in curved]
+    if formula.expr.has(sympy.Piecewise):
+        walk.switches.setdefault("kink", operation.where)
+    walk.add(operation.output, [(active[i], Diagonal(partial(i))) for i in active])
+    walk.second[operation.output] = lambda weight: [
+        (active[i], active[j], Diagonal(c * weight.sum())) for i, j, c in curved
+    ]
 
 
-def _copy_matrices(walk: Walk, block: Any) -> list[Operator]:
-    """The matrix for each operand of a block that only moves numbers."""
-    output = block.get_outputs()[0].output
-    if isinstance(block, blocks.FunctionAssignBlock):
-        return [Sparse.column(np.ones(rows(output.function_space())), walk.comm)]
-    if isinstance(block, blocks.function.CofunctionAssignBlock):
-        return [Diagonal(1.0)]
-    if isinstance(block, blocks.ConstantAssignBlock) and not output.ufl_shape:
-        return [Diagonal(1.0)]
-    if not isinstance(block, blocks.SubfunctionBlock | blocks.FunctionMergeBlock):
+def _add_replay(walk: Walk, operation: Foreign) -> None:
+    sizes = [walk.ledger.rows[variable] for variable in operation.needs]
+    replay, size = Replay(operation, sizes, walk.comm), sum(sizes)
+    places = [Selection((size, own), rows, slice(None)) for own, rows in zip(sizes, replay.slices, strict=True)]
+    stacked = walk.add(walk.new(size), zip(operation.needs, places, strict=True))
+    walk.add(operation.output, [(stacked, replay.first)])
+    walk.second[operation.output] = lambda weight: [(stacked, stacked, replay.second(weight))]
+
+
+def _as_block(operation: Operation) -> Foreign | None:
+    """Firedrake's own block for an operation, on private copies of its terminals, if that block would be right."""
+    if not isinstance(operation, Assembly | Interpolation | Solve):
+        return None
+    scene = dict(operation.scene)
+    if isinstance(operation, Solve):
+        if operation.lifted is not None or not operation.settled or operation.options.fixed:
+            return None
+        scene[operation.state] = Snapshot(None, operation.solution)
+        form, compiler = operation.residual, operation.options.form_compiler_parameters
+    elif isinstance(operation, Assembly):
+        form, compiler = operation.form, operation.compiler
+    else:
+        form, compiler = operation.expression, operation.options
+    copies = {one: scene[one].frozen(one) for one in terminals(form)}
+    variables = {id(copies[one]): scene[one].variable for one in copies if not isinstance(one, fd.Constant)}
+    if set(compiler or {}) - {"scalar_type"} or not set(operation.needs) <= set(variables.values()):
+        return None
+    form = ufl.replace(form, copies)
+    with pyadjoint.set_working_tape():
+        if isinstance(operation, Solve):
+            result, options = copies[operation.state], operation.options
+            bases = dict(zip(("nullspace", "transpose_nullspace", "near_nullspace"), options.bases, strict=True))
+            bcs = [bc.reconstruct(g=0) for bc in operation.bcs]
+            block = internals.SolveVarFormBlock(form == 0, result, bcs, solver_parameters=options.parameters, **bases)
+        else:
+            form = fd.interpolate(form, operation.V) if isinstance(operation, Interpolation) else form
+            result, block = pyadjoint.create_overloaded_object(fd.assemble(form)), internals.AssembleBlock(form)
+        block.add_output(output := result.create_block_variable())
+    inputs = [one for one in block.get_dependencies() if variables.get(id(one.output)) is not None]
+    needs = [variables[id(one.output)] for one in inputs]
+    return Foreign([block], inputs, output, needs=needs, output=operation.output, where=operation.where)
+
+
+def _add(walk: Walk, operation: Operation) -> None:
+    if isinstance(operation, Solve):
+        add_solve(walk, operation)
+    elif isinstance(operation, Assembly):
+        walk.assemble(operation.output, operation.form, operation.scene, operation.compiler)
+    elif isinstance(operation, Interpolation):
+        walk.interpolate(operation.output, operation.expression, operation.V, operation.scene, operation.options)
+    elif isinstance(operation, Number):
+        walk.evaluate(operation.output, operation.expression, operation.scene)
+    elif isinstance(operation, Product):
+        _add_product(walk, operation)
+    elif isinstance(operation, Foreign) and internals.formula_of(operation.blocks[-1]):
+        _add_arithmetic(walk, operation)
+    else:
         raise Unfactorable
-    W = primal(block.get_dependencies()[-1].output.function_space())
-    put = walk.calculus.remember(("part", W, block.sub_idx), lambda: subspace_embedding(W, block.sub_idx))
-    if isinstance(block, blocks.SubfunctionBlock):
-        return [put.T]
-    return [put, Diagonal(1 - put @ np.ones((put.mat.local_size[1], 1)))]
 
 
-def _add_block(walk: Walk, block: Any, recording: Recording) -> None:
-    scene, operands, variable = recording.scenes[block], block.get_dependencies(), block.get_outputs()[0]
-    if isinstance(block, blocks.GenericSolveBlock):
-        add_solve(walk, block, recording.boundary_values[block], scene)
-    elif isinstance(block, blocks.AssembleBlock):
-        walk.assemble(variable, block.form, scene)
-    elif isinstance(block, AdjFloatExprBlock):
-        _add_arithmetic(walk, block)
-    elif isinstance(block, blocks.FunctionAssignBlock) and not isinstance(operands[0].output, AdjFloat):
-        _add_assignment(walk, variable, operands[0].output if block.expr is None else block.expr, scene)
-    elif not isinstance(block, blocks.DirichletBCBlock):  # each solve reads its own boundary values
-        pairs = zip(operands, _copy_matrices(walk, block), strict=True)
-        size = 1 if isinstance(variable.output, fd.Constant) else variable.output.function_space().dim()
-        walk.add(variable, [(walk.numbers[one], matrix) for one, matrix in pairs if one in walk.numbers], size)
+def _add_curvature(walk: Walk, tape: Derivatives, recording: Recording) -> None:
+    rows, lines = recording.ledger.rows, {one.output: one.where for one in recording.path if isinstance(one, Operation)}
+    multipliers = tape.multipliers(np.ones((walk.one, 1)))
+    if anywhere(walk.comm, not all(np.isfinite(one).all() for one in multipliers.values())):
+        raise ModelError(f"There is no finite derivative of {recording.what} at this point. Choose another, with at=.")
+    for variable in progress([one for one in multipliers if one in walk.second], "Second derivatives"):
+        terms = list(walk.second[variable](multipliers.pop(variable)))
+        with np.errstate(all="ignore"):
+            sums = [(matrix @ np.ones((rows[column], 1))).sum() for _, column, matrix in terms]
+        if anywhere(walk.comm, not np.isfinite(sums).all()):
+            raise ModelError(
+                f"There is no second derivative of {recording.what} at this point: it is not finite"
+                f"{f' at {lines[variable]}' if variable in lines else ''}. Smooth any root or fractional power that "
+                "reaches zero, as in (x**2 + width**2)**0.75; or use GlOptimal, which needs only the first."
+            )
+        tape.curvature += terms
+    tape.kept_rows = walk.comm.allreduce(sum(rows[column] for column in {column for _, column, _ in tape.curvature}))
 
 
-def factor(recording: Recording, second_order: bool) -> tuple[FactoredTape, bool]:
-    """The factored tape, and whether it is plain from its forms that the function is affine.
-
-    Raises `Unfactorable`, with the name of the block, if any is of a kind that we do not know.
-    """
-    walk, origins = Walk(recording), [None] * len(recording.sources)
-    try:
-        for block in progress(recording.blocks, "Factoring the tape"):
-            _add_block(walk, block, recording)
-            origins += [block] * (len(walk.sizes) - len(origins))
-        outputs: list[Hashable] = [walk.numbers.get(output, (i,)) for i, output in enumerate(recording.outputs)]
-        tape = FactoredTape(recording.layout.slices, outputs, walk.steps)
-        if second_order:
-            for number, multiplier in tape.multipliers(np.ones((int(recording.comm.rank == 0), 1))).items():
-                block = origins[number]
-                tape.curvature += walk.second[number](multiplier) if number in walk.second else []
-            columns: set = {column for _, column, _ in tape.curvature}
-            tape.kept_rows = sum(walk.sizes[column] for column in columns)
-    except Unfactorable:
-        raise Unfactorable(type(block).__name__) from None
-    return tape, walk.affine
+def factor(recording: Recording, calculus: Calculus, room: float, second_order: bool, factored: bool) -> Factored:
+    """The factored tape. What cannot be factored, or is not to be, goes through pyadjoint's own actions."""
+    for operation in recording.path:
+        if isinstance(operation, Refusal):
+            raise ModelError(
+                f"goed_fd cannot tape {operation.what}, which {recording.what} uses at {operation.where}. "
+                f"{operation.cure}"
+            )
+    walk, replayed = Walk(recording, calculus, room, second_order), {}
+    for operation in progress(recording.path, "Factoring the tape"):
+        if isinstance(operation, Step):
+            walk.steps.append(operation)
+            continue
+        walk.where = operation.where
+        foreign = None if factored else _as_block(operation)
+        try:
+            if foreign is None:
+                _add(walk, operation)
+        except Unfactorable:
+            foreign = operation if isinstance(operation, Foreign) else _as_block(operation)
+            if foreign is None:
+                raise ModelError(
+                    f"goed_fd cannot differentiate the {type(operation).__name__.lower()} at {operation.where}, in "
+                    f"{recording.what}. Evaluate its nested operators and sums into Functions first."
+                ) from None
+        if foreign:
+            _add_replay(walk, foreign)
+            replayed.setdefault(type(foreign.blocks[-1]).__name__, operation.where)
+    for name, where in replayed.items() if factored else ():
+        warn(
+            recording.comm,
+            f"goed_fd cannot factor the {name} in {recording.what}, at {where}, so it uses pyadjoint's own actions "
+            "for that step, a column at a time.",
+        )
+    tape = Derivatives(recording.layout.slices, recording.outputs, walk.steps)
+    if second_order:
+        _add_curvature(walk, tape, recording)
+    walk.second.clear()  # a cycle, which would keep the factorisations until the next collection
+    if recording.ledger.branch:
+        walk.switches.setdefault("jump", recording.ledger.branch)
+    return Factored(tape, walk.affine and (None if replayed or recording.ledger.branch else True), walk.switches)

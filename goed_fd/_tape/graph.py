@@ -1,57 +1,57 @@
 """The factored tape: a chain of sparse products and solves, swept with many columns at once."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from .._linalg.solvers import Solver
 from .._linalg.sparse import Operator
 
 Blocks = Sequence[np.ndarray | None]
 """A block for each output of a tape. ``None`` stands for zero."""
+Curvature = list[tuple[int, int, Operator]]
+"""Second derivatives, each as (row variable, column variable, matrix)."""
 
 
-class Derivatives(Protocol):
-    """The derivatives of a taped function at one point. Rank 0 owns the one row of a number."""
+class Inverse(Protocol):
+    """What a step needs of a solver."""
 
-    kept_rows: int
-    """How many unknowns a Hessian action keeps for each column, between its two sweeps."""
-
-    def tangent(self, directions: np.ndarray) -> Blocks:
-        """Primal directions in; the outputs' primal perturbations out."""
-
-    def adjoint(self, seeds: Blocks) -> np.ndarray | None:
-        """Dual weights of the outputs in; dual gradients out, or ``None`` for zero."""
-
-    def hessian(self, directions: np.ndarray) -> np.ndarray:
-        """Primal directions in; the dual Hessian actions of the one scalar output out."""
+    def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray: ...
 
 
-@dataclass
+@dataclass(eq=False)
 class Step:
     """``d output = solver⁻¹ Σ matrix @ d input``."""
 
-    output: Hashable
-    inputs: list[tuple[Hashable, Operator]]
-    solver: Solver | None = None
+    output: int
+    inputs: list[tuple[int, Operator]]
+    solver: Inverse | None = None
+
+    @property
+    def needs(self) -> list[int]:
+        return [variable for variable, _ in self.inputs]
 
 
 @dataclass
-class FactoredTape:
-    """`Derivatives` from the steps between the sources and some `outputs`."""
+class Derivatives:
+    """The derivatives of a taped function at one point. Rank 0 owns the one row of a number."""
 
     sources: list[slice]
     """The rows of the variables 0, 1, ... in a block of directions."""
-    outputs: list[Hashable]
+    outputs: list[int | None]
     steps: list[Step]
-    curvature: list[tuple[Hashable, Hashable, Operator]] = field(default_factory=list)
-    """The Lagrangian's second derivatives, each as (row variable, column variable, matrix)."""
+    curvature: Curvature = field(default_factory=list)
+    """That of the Lagrangian."""
     kept_rows: int = 0
+    """How many unknowns a Hessian action keeps for each column, between its two sweeps."""
+
+    @cached_property
+    def _last_use(self) -> dict[int, Step]:
+        return {variable: step for step in self.steps for variable in step.needs}
 
     def _forwards(self, directions: np.ndarray, wanted: set) -> dict:
-        last_use = {variable: step for step in self.steps for variable, _ in step.inputs}
         live: dict = {number: np.asfortranarray(directions[rows]) for number, rows in enumerate(self.sources)}
         for step in self.steps:
             right: dict = {}
@@ -61,14 +61,14 @@ class FactoredTape:
             if right:
                 live[step.output] = step.solver.solve(right[step.output]) if step.solver else right[step.output]
             for variable, _ in step.inputs:
-                if last_use[variable] is step and variable not in wanted:
+                if self._last_use[variable] is step and variable not in wanted:
                     live.pop(variable, None)
         return live
 
     def _backwards(self, weights: dict, sources: dict, multipliers: dict | None = None) -> np.ndarray | None:
         """Sweep back from dual `weights`. `sources` holds products to add to a weight when its turn comes."""
 
-        def collect(variable: Hashable) -> np.ndarray | None:
+        def collect(variable: int) -> np.ndarray | None:
             for matrix, block in sources.pop(variable, []):
                 _add(weights, variable, matrix @ block)
             return weights.pop(variable, None)
@@ -100,17 +100,20 @@ class FactoredTape:
         return found
 
     def tangent(self, directions: np.ndarray) -> Blocks:
+        """Primal directions in; the outputs' primal perturbations out, which may share their memory."""
         live = self._forwards(directions, set(self.outputs))
         return [live.get(output) for output in self.outputs]
 
     def adjoint(self, seeds: Blocks) -> np.ndarray | None:
+        """Dual weights of the outputs in; dual gradients out, or ``None`` for zero."""
         weights: dict = {}
         for output, seed in zip(self.outputs, seeds, strict=True):
-            if seed is not None:
+            if seed is not None and output is not None:
                 _add(weights, output, seed.copy(order="F"))
         return self._backwards(weights, {})
 
     def hessian(self, directions: np.ndarray) -> np.ndarray:
+        """Primal directions in; the dual Hessian actions of the one scalar output out."""
         live = self._forwards(directions, {column for _, column, _ in self.curvature})
         sources: dict = {}
         for row, column, matrix in self.curvature:
@@ -121,7 +124,7 @@ class FactoredTape:
         return np.zeros_like(directions) if result is None else result
 
 
-def _add(sums: dict, key: Hashable, block: np.ndarray) -> None:
+def _add(sums: dict, key: int | None, block: np.ndarray) -> None:
     """Add a block of our own to a running sum."""
     if key in sums:
         sums[key] += block

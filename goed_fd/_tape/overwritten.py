@@ -9,8 +9,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-import firedrake as fd
-import pyadjoint
 import ufl
 from mpi4py import MPI
 
@@ -18,6 +16,7 @@ from .._support.errors import ModelError
 from .._support.parallel import warn
 from .._support.patching import replaced
 from .._support.types import Expression
+from .hooks import listening
 from .scene import terminals
 
 _CURE = "Write `yield` at each observation time, or keep u.copy(deepcopy=True)."
@@ -25,29 +24,19 @@ _CURE = "Write `yield` at each observation time, or keep u.copy(deepcopy=True)."
 
 @contextmanager
 def timed_expressions() -> Iterator[dict[int, int]]:
-    """While taping, note by ``id`` how many blocks the tape had when each UFL expression was made."""
+    """While taping, note by ``id`` the time at which each UFL expression was made."""
     made_at: dict[int, int] = {}
-    if not pyadjoint.annotate_tape():
+    if not (ledger := listening()):
         yield made_at
         return
-    blocks, initialise = pyadjoint.get_working_tape().get_blocks(), ufl.classes.Operator.__init__
+    initialise = ufl.classes.Operator.__init__
 
     def noting(expression: Expression, *operands: object) -> None:
-        made_at[id(expression)] = len(blocks)
+        made_at[id(expression)] = ledger.clock
         initialise(expression, *operands)
 
     with replaced(ufl.classes.Operator, "__init__", noting):
         yield made_at
-
-
-def _writes() -> dict[int, list[int]]:
-    """For each Function by ``id``, the blocks that computed it from other fields, as a reset does not."""
-    writes = defaultdict(list)
-    for number, block in enumerate(pyadjoint.get_working_tape().get_blocks() if pyadjoint.annotate_tape() else ()):
-        if any(isinstance(variable.output, fd.Function | fd.Cofunction) for variable in block.get_dependencies()):
-            for variable in block.get_outputs():
-                writes[id(variable.output)].append(number)
-    return writes
 
 
 def _unscaled(expression: Expression) -> Expression:
@@ -70,11 +59,13 @@ def refuse_overwritten(entries: Sequence[tuple[int, Expression]], made_at: dict[
             "The forward model returned a list that holds the same Function twice, so each entry has only its last "
             f"value. {_CURE}"
         )
-    if len(entries) < 2:
+    if len(entries) < 2 or not (ledger := listening()):
         return
-    holders, writes = defaultdict(list), _writes()
+    holders, writes = defaultdict(list), {}
     for place, expression in entries:
         for terminal in terminals(expression):
+            if id(terminal) not in writes:
+                writes[id(terminal)] = ledger.times(terminal)
             if len(writes[id(terminal)]) > 1:
                 holders[id(terminal)].append((place, expression))
     for key, held in holders.items():

@@ -1,22 +1,29 @@
-"""The values that a form's terminals had when it was taped."""
+"""The values that an expression's terminals had when it was recorded."""
 
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 
-from .._linalg.sparse import fill, values
+from .._linalg.sparse import values
+from .._support.internals import TensorBase, Terminal, read, write
+from .._support.parallel import anywhere
+from .._support.sharing import count
+from .._support.types import Expression, Form
+
+TERMINALS = (fd.Function, fd.Cofunction, fd.Constant)
 
 
-def terminals(expression: Any) -> list:
+def terminals(expression: Form | Expression) -> list[Terminal]:
     """The Functions, Cofunctions and Constants in a form or an expression, in a fixed order."""
-    if isinstance(expression, fd.Function | fd.Cofunction | fd.Constant):
+    if isinstance(expression, TERMINALS):
         return [expression]
     if isinstance(expression, ufl.FormSum):
         parts = [*expression.components(), *expression.weights()]
@@ -24,6 +31,8 @@ def terminals(expression: Any) -> list:
         parts = list(expression.ufl_operands)
     elif isinstance(expression, ufl.Interpolate):
         parts = list(expression.argument_slots())
+    elif isinstance(expression, TensorBase):
+        parts = [*expression.coefficients(), *expression.constants()]
     elif isinstance(expression, ufl.Form | ufl.classes.Expr):
         found = extract_type(expression, (fd.Function, fd.Constant))
         return sorted(found, key=lambda terminal: (isinstance(terminal, fd.Constant), terminal.count()))
@@ -32,63 +41,72 @@ def terminals(expression: Any) -> list:
     return list({id(terminal): terminal for part in parts for terminal in terminals(part)}.values())
 
 
-def owned(result: Any, comm: Any) -> np.ndarray:
+def geometry(expression: Form | Expression) -> list[fd.Function]:
+    """The coordinates of the meshes in a form or an expression."""
+    if isinstance(expression, ufl.FormSum):
+        return list(dict.fromkeys(field for part in expression.components() for field in geometry(part)))
+    if isinstance(expression, ufl.Form | ufl.classes.Expr):
+        return [mesh.coordinates for mesh in ufl.domain.extract_domains(expression)]
+    return []
+
+
+def owned(result: fd.Function | float, comm: MPI.Comm) -> np.ndarray:
     """This rank's rows of a Function, or of a number, which rank 0 owns."""
-    return values(result) if isinstance(result, fd.Function) else np.full(int(comm.rank == 0), float(result))
+    if isinstance(result, fd.Function | fd.Cofunction):
+        return values(result)
+    return np.full(int(comm.rank == 0), float(result))
 
 
-def _read(terminal: Any) -> np.ndarray:
-    return terminal.values().copy() if isinstance(terminal, fd.Constant) else values(terminal)
-
-
-def _write(terminal: Any, data: np.ndarray) -> None:
+def blank(terminal: Terminal) -> Terminal:
+    """A new terminal of the same kind."""
     if isinstance(terminal, fd.Constant):
-        terminal.dat.data = data.reshape(terminal.dat.data_ro.shape)
-    else:
-        fill(terminal, data)
+        return fd.Constant(np.zeros(terminal.ufl_shape))
+    return type(terminal)(terminal.function_space(), dtype=terminal.dat.dtype)
 
 
-@dataclass
-class Snapshot:
-    """A terminal as one block saw it: its variable on the tape, its owned values and their digest."""
+class Values:
+    """A copy of a terminal's values on this rank."""
 
-    terminal: Any
-    variable: Any
-    data: np.ndarray
-    digest: bytes
+    def __init__(self, data: np.ndarray) -> None:
+        self.data = np.array(data)
+        count(self, self.data.nbytes)
 
-    @classmethod
-    def of(cls, terminal: Any, variable: Any, data: np.ndarray | None = None) -> "Snapshot":
-        data = _read(terminal) if data is None else data
-        return cls(terminal, variable, data, hashlib.sha256(data.data).digest())
-
-    def frozen(self) -> Any:
-        """A private terminal with these values."""
-        if isinstance(self.terminal, fd.Constant):
-            return fd.Constant(self.data.reshape(self.terminal.ufl_shape))
-        return fill(fd.Function(self.terminal.function_space()), self.data)
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for equal values."""
+        return hashlib.sha256(self.data.data).digest()
 
 
-Scene = dict[int, Snapshot]
-"""The snapshots of one block, by the ``id`` of their terminal."""
+class Snapshot(NamedTuple):
+    """A terminal as one operation saw it: its variable, if it depends on m, and its values."""
+
+    variable: int | None
+    values: Values
+
+    def frozen(self, terminal: Terminal) -> Terminal:
+        """A private terminal, like this one, with these values."""
+        return write(blank(terminal), self.values.data)
+
+    def owned(self, field: fd.Function) -> np.ndarray:
+        """These values of a field, as a column has them."""
+        return values(self.frozen(field))
+
+
+Scene = dict[Terminal, Snapshot]
 
 
 @contextmanager
-def restored(scene: Scene, expression: Any, comm: Any) -> Iterator[None]:
-    """Give an expression's terminals their recorded values for a while, so that its compiled kernels serve again."""
-    snapshots = [scene[id(terminal)] for terminal in terminals(expression)]
-    current = [_read(snapshot.terminal) for snapshot in snapshots]
-    differs = [not np.array_equal(now, then.data) for now, then in zip(current, snapshots, strict=True)]
-    changed = np.flatnonzero(np.any(comm.allgather(differs), axis=0))
+def moved(coordinates: dict[fd.Function, Values], comm: MPI.Comm) -> Iterator[None]:
+    """Put meshes back where they were, for a while."""
+    current = {
+        field: read(field).copy()
+        for field, then in coordinates.items()
+        if anywhere(comm, not np.array_equal(read(field), then.data))
+    }
     try:
-        for index in changed:
-            _write(snapshots[index].terminal, snapshots[index].data)
+        for field in current:
+            write(field, coordinates[field].data)
         yield
     finally:
-        for index in changed:
-            _write(snapshots[index].terminal, current[index])
-
-
-def with_value(scene: Scene, terminal: Any, data: np.ndarray, variable: Any = None) -> Scene:
-    """A scene in which `terminal` has these values."""
-    return {**scene, id(terminal): Snapshot.of(terminal, variable, np.ascontiguousarray(data).ravel())}
+        for field, data in current.items():
+            write(field, data)

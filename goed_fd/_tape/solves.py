@@ -1,119 +1,196 @@
-"""Turning a taped solve into a step of the factored tape."""
+"""Turning a recorded solve into steps of the factored tape.
+
+From its guess `w`, with the boundary values in it, a solver takes steps ``−J⁻¹ F(w)``. What it computed is
+
+- the root of `F`, if it converged or if one step is enough;
+- the root of ``F(w) + J(w) (u − w)``, if it took one step that is not enough;
+- ``w − P F(w)``, if it applied a fixed linear map `P` that is not the inverse.
+"""
 
 import hashlib
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
 import ufl
-from firedrake.adjoint_utils import blocks
+from ufl.algorithms import extract_coefficients
 
-from .._linalg.assembly import boundary_rows, embedding
-from .._linalg.solvers import Solver, SolverOptions
-from .._linalg.sparse import Diagonal, Operator, Sparse, rows, values
-from .forms import Unfactorable, shared
-from .scene import Scene, with_value
-from .walk import Walk
+from .._linalg.assembly import is_zero
+from .._linalg.iterative import is_algebraic
+from .._linalg.options import SolverOptions
+from .._linalg.solvers import Solver, null_vectors
+from .._linalg.sparse import Diagonal, Outer
+from .._support.errors import ModelError, SolveError
+from .._support.internals import read, write
+from .._support.types import Form
+from .equations import is_derivative
+from .forms import Unfactorable
+from .operations import Solve
+from .scene import Scene, Snapshot, blank
+from .stored import Stored
+from .walk import Inputs, Walk
 
-_PASSED_ON = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx", "form_compiler_parameters")
-
-
-def _options(block: blocks.GenericSolveBlock) -> SolverOptions:
-    """The user's parameters, with those of the command line under their prefix, and null spaces."""
-    if isinstance(block, blocks.ProjectBlock):
-        return SolverOptions.for_definite(block.function_space, "jacobi")
-    given = block.forward_kwargs
-    parameters = petsctools.flatten_parameters(given.get("solver_parameters") or {})
-    if given.get("options_prefix"):
-        parameters = petsctools.OptionsManager(parameters, given["options_prefix"]).parameters
-    options = SolverOptions(dict(parameters), **{name: given.get(name) for name in _PASSED_ON})
-    options.appctx = {key: value for key, value in (options.appctx or {}).items() if key != "state"}
-    return options
+_SYMMETRIC_METHODS = ("cg", "minres", "cr", "symmlq", "pipecg", "fcg", "groppcg")
+_NEARLY_EXACT = 1e-4
 
 
-def inexactness(tape_blocks: list) -> float:
-    """The loosest relative tolerance of any solve."""
-    tolerances = [0.0]
-    for block in tape_blocks:
-        if isinstance(block, blocks.GenericSolveBlock):
-            options = _options(block)
-            is_object = isinstance(block, blocks.NonlinearVariationalSolveBlock)
-            linear = (
-                block._ad_solvers["forward_nlvs"]._problem.is_linear if is_object else len(block.lhs.arguments()) == 2
-            )
-            if options.parameters.get("snes_type", "ksponly" if linear else "newtonls") != "ksponly":
-                tolerances.append(float(options.parameters.get("snes_rtol", 1e-8)))
-            elif not options.direct:
-                tolerances.append(options.rtol)
-    return max(tolerances)
-
-
-def _equation(walk: Walk, block: blocks.GenericSolveBlock) -> tuple[fd.Function, Any]:
-    """The unknown, and minus the residual."""
-    lhs, rhs, remember = block.lhs, block.rhs, walk.calculus.remember
-    if len(lhs.arguments()) == 1:
-        return block.func, remember(("negative", lhs), lambda: -lhs)
-    state = walk.calculus.placeholder("state", block.function_space)
-    applied = remember(("applied", lhs), lambda: -fd.action(lhs, state))
-    return state, remember(("residual", lhs, rhs), lambda: applied + rhs) if isinstance(rhs, ufl.BaseForm) else applied
-
-
-def _boundary(walk: Walk, V: Any, bcs: list, given: list, scene: Scene) -> tuple[np.ndarray, list[tuple[int, Sparse]]]:
-    """One for each free row and zero for each fixed one; and the boundary values that depend on the control."""
-    free, lifted = np.ones(rows(V)), []
-    for bc, value in reversed(list(zip(bcs, given, strict=True))):
-        targets, sources = walk.calculus.remember(("rows", V, id(bc)), partial(boundary_rows, V, bc))
-        mine = free[targets] > 0  # where conditions overlap, the last one holds
-        free[targets] = 0.0
-        if walk.active(value, scene):
-            trace, own_space = object(), bc.function_space().collapse()
-            walk.interpolate(trace, value, own_space, scene)
-            lifted.append((walk.numbers[trace], embedding(V, targets[mine], sources[mine], rows(own_space))))
-    return free, lifted
-
-
-def add_solve(walk: Walk, block: blocks.GenericSolveBlock, boundary_values: list, scene: Scene) -> None:
-    """``F(u; inputs) = 0`` inside and ``u = g`` on the boundary give ``du = J⁻¹ (−∂F dinputs + lifted dg)``."""
-    (variable,), V, calculus, options = block.get_outputs(), block.function_space, walk.calculus, _options(block)
-    compiler = options.form_compiler_parameters
-    state, negative = _equation(walk, block)
-    negative, scene, inputs = walk.split(negative, with_value(scene, state, values(variable.saved_output)))
-    if negative is None:
-        raise Unfactorable
-    inputs += walk.first_derivatives(
-        negative, scene, calculus.derivative, lambda a: calculus.matrix(a, scene, compiler)
+def _template(walk: Walk, form: Form, scene: Scene, state: fd.Function) -> tuple[ufl.Form, Scene, fd.Function | None]:
+    """The template of a form's integrals, its scene, and its terminal for the state."""
+    integrals = (
+        form
+        if isinstance(form, ufl.Form)
+        else walk.split(form, {one: Snapshot(None, snapshot.values) for one, snapshot in scene.items()})[0]
     )
-    if block.linear and not block.lhs.base_form_operators():
-        jacobian = block.lhs
-    else:
-        jacobian = calculus.remember(("jacobian", negative, state), lambda: -calculus.derivative(negative, state))
-    walk.affine &= not walk.active(jacobian, scene) and state not in jacobian.coefficients()
+    if integrals is None or any(state in extract_coefficients(inner) for inner in integrals.base_form_operators()):
+        raise Unfactorable
+    template, values, private = walk.template(integrals, scene, integrals.ufl_domains()[0])
+    return template, values, private.get(state)
 
-    free, lifted = _boundary(walk, V, block.bcs, boundary_values, scene)
-    boundary = tuple(walk.comm.allgather(hashlib.sha256(free.data).digest()))
 
-    def inside(matrix: Operator) -> Operator:
-        if isinstance(matrix, Diagonal):
-            return Diagonal(matrix.weight * free[:, None])
-        return calculus.remember(("inside", matrix, boundary), lambda: matrix.scaled(free)) if block.bcs else matrix
-
-    inputs = [(number, inside(matrix)) for number, matrix in inputs]
-    for number, put in lifted:
-        inputs.append((number, put.plus(calculus.matrix(jacobian, scene, compiler).times(put).scaled(-free))))
+def _solver(
+    walk: Walk, solve: Solve, forms: list[ufl.Form], scene: Scene, options: SolverOptions, as_given: bool
+) -> Stored:
+    """The inverse of ``forms[0]``; a second form is the one to build its preconditioner from."""
+    forms, bcs, terminals = forms[:1] if options.direct else forms, solve.bcs, walk.calculus.terminals
+    boundary = walk.remember("digest", solve.fixed, lambda: hashlib.sha256(solve.fixed.data).digest())
 
     def build() -> Solver:
-        forms = [jacobian, block.forward_kwargs.get("Jp")]
-        if not options.direct:
-            frozen = {snapshot.terminal: snapshot.frozen() for snapshot in scene.values()}
-            forms = [form if form is None else ufl.replace(form, frozen) for form in forms]
-        return Solver(forms[0], options, block.bcs, forms[1])
+        mine = forms
+        if not options.direct and not is_algebraic(options):
+            frozen = {one: write(blank(one), read(one)) for form in forms for one in terminals(form)}
+            mine = [ufl.replace(form, frozen) for form in forms]
+        return Solver(mine[0], options, bcs, mine[1] if len(mine) > 1 else None, as_given)
 
-    active = walk.active(negative, scene)
-    active[state] = walk.add(variable, inputs, V.dim(), shared(jacobian, scene, (boundary, options.key), build))
-    walk.curve(
-        active[state],
-        active,
-        lambda weight: calculus.curvature(negative, scene, list(active), free * weight[:, 0], compiler),
+    return walk.matrices.shared(forms, scene, (boundary, bool(bcs), options.key, as_given), build)
+
+
+def _given_matrices(walk: Walk, solve: Solve, state: Snapshot) -> tuple[list[ufl.Form], Scene]:
+    """The templates of the user's Jacobian and preconditioning form, at this state."""
+    forms, scene = [], {}
+    for form in (solve.jacobian, solve.preconditioner):
+        if form is not None:
+            template, values, _ = _template(walk, form, {**solve.matrix_scene, solve.state: state}, solve.state)
+            if any(template is known for known in forms):  # the same shape, which needs terminals of its own
+                copies = walk.calculus.about(
+                    "copies", template, lambda values=values: {t: blank(t) for t in walk.calculus.terminals(forms[0])}
+                )
+                template = walk.calculus.about("copy", template, partial(ufl.replace, template, copies))
+                values = {copies.get(one, one): snapshot for one, snapshot in values.items()}
+            forms.append(template)
+            scene.update(values)
+    return forms, scene
+
+
+def _guess(walk: Walk, solve: Solve) -> Snapshot:
+    """The state from which the solver started."""
+    old, size = solve.scene[solve.state], walk.ledger.rows[solve.output]
+    variable = old.variable if old.variable in solve.needs else None
+    if solve.keeps_guess or not solve.bcs or (variable is None and solve.lifted is None):
+        return Snapshot(variable, old.values)
+    free = np.ones((size, 1))
+    free[solve.fixed] = 0.0
+    return Snapshot(walk.add(walk.new(size), [(variable, Diagonal(free)), (solve.lifted, Diagonal(1.0))]), old.values)
+
+
+def _add_fixed_map(walk: Walk, solve: Solve) -> bool:
+    """Add ``w − P F(w)``, unless `P` turns out to be as good as the inverse."""
+    guess, size = _guess(walk, solve), walk.ledger.rows[solve.output]
+    forms, scene = _given_matrices(walk, solve, guess)
+    method = (
+        f"ksp_type {solve.options.parameters.get('ksp_type')} with pc_type {solve.options.parameters.get('pc_type')}"
     )
+    varies = any(walk.active(form, scene) for form in forms)
+    try:
+        solver = _solver(walk, solve, forms, scene, solve.options, as_given=not varies)
+        shortfall = solver.get().shortfall
+    except SolveError as error:
+        raise ModelError(
+            f"The solve at {solve.where} uses {method}, which does not solve the equation, and PETSc cannot transpose "
+            f"that map. Use a Krylov method that converges, such as ksp_type gmres. {error}"
+        ) from error
+    if varies and shortfall > _NEARLY_EXACT:
+        raise ModelError(
+            f"The solve at {solve.where} uses {method}, which does not solve the equation, on a matrix that depends on "
+            'm. Use a Krylov method that converges, or lump the mass in the form: dx(scheme="vertex", degree=1).'
+        )
+    if varies or not shortfall:
+        return False
+    walk.assemble(
+        residual := walk.new(size),
+        solve.residual,
+        {**solve.scene, solve.state: guess},
+        solve.options.form_compiler_parameters,
+    )
+    change = walk.add(walk.new(size), [(residual, Diagonal(-1.0))], solver)
+    walk.add(solve.output, [(guess.variable, Diagonal(1.0)), (change, Diagonal(1.0))])
+    return True
+
+
+def _equation(walk: Walk, solve: Solve) -> tuple[ufl.Form, fd.Function, list[ufl.Form], Scene, SolverOptions]:
+    """Minus the integrals whose root was computed, their unknown, the matrices, the scene and how to solve."""
+    calculus, options, compiler = walk.calculus, solve.options, solve.options.form_compiler_parameters
+    solution = Snapshot(None, solve.solution)
+    start = solution if solve.settled else _guess(walk, solve)
+    template, scene, state = _template(walk, solve.residual, {**solve.scene, solve.state: start}, solve.state)
+    residual, unknown = walk.pinned(template, compiler), state
+    if solve.settled and not solve.linear:
+        forms = [calculus.derivative(residual, state)]
+        if not options.direct:
+            given, values = _given_matrices(walk, solve, start)
+            scene.update(values)
+            if not calculus.about(
+                ("own", id(given[0])), residual, lambda: is_derivative(solve.jacobian, solve.residual, solve.state)
+            ):
+                forms.append(given[-1])  # as in a Picard iteration, where the true Jacobian is not symmetric
+                if options.parameters.get("ksp_type") in _SYMMETRIC_METHODS:
+                    options = replace(options, parameters={**options.parameters, "ksp_type": "gmres"})
+            else:
+                forms += given[1:]
+        return calculus.about("negative", residual, lambda: -residual), state, forms, scene, options
+
+    forms, values = _given_matrices(walk, solve, start)
+    scene.update(values)
+    jacobian = walk.pinned(forms[0], compiler)
+    if not solve.settled:
+        unknown = calculus.about("unknown", residual, lambda: blank(state))
+        scene[unknown] = solution
+
+    def negative() -> ufl.Form:
+        trial = jacobian.arguments()[1]
+        if not solve.settled:
+            return -(residual + ufl.replace(jacobian, {trial: unknown - state}))
+        sources = [one for one in residual.integrals() if state not in extract_coefficients(one)]
+        return -ufl.Form([*ufl.replace(jacobian, {trial: state}).integrals(), *sources])
+
+    return calculus.about(("negative", id(jacobian), solve.settled), residual, negative), unknown, forms, scene, options
+
+
+def add_solve(walk: Walk, solve: Solve) -> None:
+    """``G(u; inputs) = 0`` inside and ``u = g`` on the boundary give ``du = dg − J⁻¹ (∂G dinputs + J dg)``."""
+    if solve.options.fixed and _add_fixed_map(walk, solve):
+        return
+    compiler, size = solve.options.form_compiler_parameters, walk.ledger.rows[solve.output]
+    negative, unknown, forms, scene, options = _equation(walk, solve)
+    if is_zero(forms[0]):
+        raise SolveError(f"The equation at {solve.where} does not depend on its unknown.")
+    inputs: Inputs = walk.slopes(negative, scene, compiler)
+    inputs += [(one, Diagonal(-weight.weight)) for one, weight in walk.split(solve.residual, solve.scene)[1]]
+    walk.note_switches(negative, [unknown])
+    walk.affine &= not walk.active(forms[0], scene) and (
+        solve.linear or not solve.settled or unknown not in walk.calculus.terminals(forms[0])
+    )
+
+    extras: Inputs = []
+    if solve.lifted is not None:
+        opposite = walk.add(walk.new(size), [(solve.lifted, Diagonal(-1.0))])
+        inputs.append((opposite, walk.matrices.matrix(forms[0], scene, compiler)))
+        extras.append((solve.lifted, Diagonal(1.0)))
+    if options.nullspace is not None and (guess := solve.scene[solve.state].variable) is not None:
+        null = null_vectors(solve.state.function_space(), options.nullspace)  # no step changes this part of the guess
+        extras.append((guess, Outer(null, null, walk.comm)))
+    inside = walk.new(size) if extras else solve.output
+    walk.add(inside, inputs, _solver(walk, solve, forms, scene, options, as_given=False))
+    if extras:
+        walk.add(solve.output, [(inside, Diagonal(1.0)), *extras])
+    walk.bend(inside, negative, {**scene, unknown: Snapshot(solve.output, solve.solution)}, compiler)

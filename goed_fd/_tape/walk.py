@@ -1,49 +1,92 @@
-"""Turning assemblies and interpolations into steps of the factored tape."""
+"""Turning assemblies, interpolations and expressions in numbers into steps of the factored tape."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .._linalg.assembly import is_real, is_zero
-from .._linalg.solvers import Solver
-from .._linalg.sparse import Diagonal, Operator, Sparse, rows, values
-from .forms import Calculus, Pairs, Unfactorable
-from .graph import Step
+from .._linalg.sparse import Diagonal, Operator, Outer, Selection, rows
+from .._support.internals import Terminal, number, read
+from .._support.types import Expression, Form, Mesh, Space
+from .forms import Calculus, Unfactorable
+from .graph import Inverse, Step
+from .matrices import Matrices, Pairs
+from .quadrature import pinned
 from .record import Recording
-from .scene import Scene, restored, terminals, with_value
+from .scene import Scene, Snapshot, Values, terminals
 
-Inputs = list[tuple[Hashable, Operator]]
-Terms = Iterable[tuple[Hashable, Hashable, Operator]]
+T = TypeVar("T")
+Inputs = list[tuple[int, Operator]]
+Terms = Iterable[tuple[int, int, Operator]]
+
+
+def _as_scalars(template: Form | Expression, which: tuple, make: Callable[[], Terminal]) -> tuple:
+    """A template with new scalar terminals for the entries of some of its own; and those, for each."""
+    scalars = {one: [make() for _ in np.ndindex(one.ufl_shape)] for one in which}
+    swaps = {}
+    for one, entries in scalars.items():
+        swaps[one] = entries[0]
+        if one.ufl_shape:
+            array = np.empty(len(entries), object)
+            for place, entry in enumerate(entries):
+                array[place] = entry
+            swaps[one] = ufl.as_tensor(array.reshape(one.ufl_shape).tolist())
+    return ufl.replace(template, swaps), scalars
 
 
 class Walk:
-    """The steps so far and, for each that may be nonlinear, how to get second derivatives from its multiplier."""
+    """The steps so far and, for each that may be nonlinear, how to get second derivatives from its multiplier.
 
-    def __init__(self, recording: Recording) -> None:
-        self.comm, self.calculus = recording.comm, Calculus(recording.comm)
-        # Steps name variables by number, so that they do not keep pyadjoint's checkpoints alive.
-        self.numbers: dict[Any, int] = {source: number for number, source in enumerate(recording.sources)}
-        self.sizes = [V.dim() for V in recording.layout.spaces]
+    Attributes
+    ----------
+    affine
+        Whether the forms so far are affine in m.
+    switches
+        The first line at which m decides a "jump" or a "kink".
+    """
+
+    def __init__(self, recording: Recording, calculus: Calculus, room: float, second_order: bool) -> None:
+        self.comm, self.calculus, self.second_order = recording.comm, calculus, second_order
+        self.matrices, self.ledger = Matrices(calculus, self.comm, room), recording.ledger
         self.steps: list[Step] = []
-        self.second: dict[Hashable, Callable[[np.ndarray], Terms]] = {}
-        self.affine = True
+        self.second: dict[int, Callable[[np.ndarray], Terms]] = {}
+        self.affine, self.where = True, ""
+        self.switches: dict[str, str] = {}
+        self.one = int(self.comm.rank == 0)
 
-    def add(self, variable: Any, inputs: Inputs, size: int, solver: Solver | None = None) -> int:
-        """Add the step that computes a variable of `size` unknowns, and return the variable's number."""
-        self.numbers[variable] = number = len(self.sizes)
-        self.sizes.append(size)
-        self.steps.append(Step(number, inputs, solver))
-        return number
+    def remember(self, role: Hashable, subject: object, work: Callable[[], T]) -> T:
+        """Do `work` once for each role of one of the user's objects, on this tape."""
+        return self.ledger.remember(role, subject, work)
 
-    def active(self, expression: Any, scene: Scene) -> dict[Any, int]:
-        """The terminals of an expression that depend on the control, with their numbers."""
-        variables = {terminal: scene[id(terminal)].variable for terminal in terminals(expression)}
-        return {terminal: self.numbers[v] for terminal, v in variables.items() if v in self.numbers}
+    def new(self, size: int) -> int:
+        """One more variable, of which this rank owns `size` rows."""
+        return self.ledger.new(size)
 
-    def curve(self, number: int, active: dict[Any, int], pairs: Callable[[np.ndarray], Pairs]) -> None:
+    def add(self, variable: int, inputs: Iterable[tuple[int | None, Operator]], solver: Inverse | None = None) -> int:
+        """Add the step that computes a variable."""
+        self.steps.append(Step(variable, [(one, matrix) for one, matrix in inputs if one is not None], solver))
+        return variable
+
+    def active(self, template: Form | Expression, scene: Scene) -> dict[Terminal, int]:
+        """The terminals of a template that depend on m, with their variables. A form's coordinates come last."""
+        found = self.calculus.terminals(template)
+        if isinstance(template, ufl.Form):
+            found = found + self.calculus.geometry(template)
+        return {one: variable for one in found if (variable := scene[one].variable) is not None}
+
+    def note_switches(self, template: Form | Expression, active: Iterable[Terminal]) -> None:
+        """Note the conditionals, and the like, that these terminals decide."""
+        for kind, deciding in self.calculus.switches(template):
+            if not set(deciding).isdisjoint(active):
+                self.switches.setdefault(kind, self.where)
+                self.affine = False
+
+    def curve(self, variable: int, active: dict[Terminal, int], pairs: Callable[[np.ndarray], Pairs]) -> None:
         """Note how to get a step's second derivatives between its `active` terminals."""
 
         def terms(multiplier: np.ndarray) -> Terms:
@@ -52,102 +95,202 @@ class Walk:
                 if first is not second:
                     yield active[second], active[first], matrix.T
 
-        self.second[number] = terms
+        if self.second_order and active:
+            self.second[variable] = terms
 
-    def _plain(self, expression: Any, scene: Scene, mesh: Any) -> tuple[Any, Scene]:
-        """Put Functions in place of what UFL cannot differentiate: active Constants and nested interpolations."""
-        for constant in self.active(expression, scene):
-            if isinstance(constant, fd.Constant):
-                real, old = fd.Function(fd.FunctionSpace(mesh.unique(), "R", 0)), scene[id(constant)]
-                scene = with_value(scene, real, old.data[: rows(real.function_space())], old.variable)
-                expression = ufl.replace(expression, {constant: real})
-        for inner in ufl.algorithms.extract_base_form_operators(expression):
-            if not isinstance(inner, ufl.Interpolate) or len(inner.arguments()) != 1:
+    # From the user's forms to templates
+
+    def _hoisted(self, form: Form | Expression, scene: Scene) -> tuple[Form | Expression, Scene]:
+        """Put a Function in place of each nested interpolation, which becomes a step of its own."""
+
+        def split() -> tuple:
+            nested = form.base_form_operators() if isinstance(form, ufl.Form) else None
+            nested = ufl.algorithms.extract_base_form_operators(form) if nested is None else nested
+            if any(not isinstance(one, ufl.Interpolate) or len(one.arguments()) != 1 for one in nested):
                 raise Unfactorable
-            variable = object()
-            if self.active(inner, scene):
-                self.assemble(variable, inner, scene)
-            with restored(scene, inner, self.comm):
-                field = fd.assemble(inner)
-            scene = with_value(scene, field, values(field), variable)
-            expression = ufl.replace(expression, {inner: field})
-        return expression, scene
+            fields = {one: fd.Function(one.function_space()) for one in nested}
+            return (ufl.replace(form, fields) if fields else form), fields
 
-    def _number_of(self, form: Any, scene: Scene) -> int:
-        """The number of a Cofunction, or of a new step for a form that is no integral."""
+        form, fields = self.remember("hoisted", form, split)
+        for inner, field in fields.items():
+            V, options = inner.function_space(), {"allow_missing_dofs": inner.options.allow_missing_dofs}
+            template, values, _ = self.template(inner.ufl_operands[0], scene, V.mesh())
+            with self.matrices.loader(values, template)[1]():
+                field.interpolate(template, default_missing_val=inner.options.default_missing_val, **options)
+            variable = None
+            if self.active(template, values):
+                self.interpolate(variable := self.new(rows(V)), inner.ufl_operands[0], V, scene, options)
+            scene = {**scene, field: Snapshot(variable, Values(read(field)))}
+        return form, scene
+
+    def template(
+        self, form: Form | Expression, scene: Scene, mesh: Mesh = None
+    ) -> tuple[Form | Expression, Scene, dict[Terminal, Terminal]]:
+        """A template that UFL can differentiate, its scene, and which of its terminals stands for each of the user's.
+
+        On a `mesh`, Constants that depend on m become Real Functions. Without one, all terminals become Constants.
+        """
+        form, scene = self._hoisted(form, scene)
+        template, private = self.remember("template", form, lambda: self.calculus.template(form))
+        values = {mine: scene[theirs] for theirs, mine in private.items()}
+        values.update((one, scene[one]) for one in self.calculus.geometry(template) if one in scene)
+        if mesh is None:
+            which, make = tuple(private.values()), partial(fd.Constant, 0.0)
+        else:
+            which = tuple(one for one in private.values() if isinstance(one, fd.Constant))
+            which = tuple(one for one in which if values[one].variable is not None)
+            make = lambda: fd.Function(fd.FunctionSpace(next(iter(mesh)), "R", 0))  # noqa: E731
+        if which:
+            template, scalars = self.calculus.about(
+                (mesh, which), template, partial(_as_scalars, template, which, make)
+            )
+            for one, entries in scalars.items():
+                values.update(zip(entries, self._entries(values[one], len(entries)), strict=True))
+            values.update((one, scene[one]) for one in self.calculus.geometry(template) if one in scene)
+        return template, values, private
+
+    def _entries(self, whole: Snapshot, count: int) -> Iterable[Snapshot]:
+        for place in range(count):
+            variable = whole.variable
+            if count > 1 and variable is not None:
+                pick = Selection((self.one, self.one * count), slice(None), slice(place, place + self.one))
+                variable = self.add(self.new(self.one), [(variable, pick)])
+            yield Snapshot(variable, Values(whole.values.data[place : place + 1]))
+
+    def _variable_of(self, form: Form, scene: Scene) -> int | None:
+        """The variable of a Cofunction, or of a new step for a form that is no integral."""
         if isinstance(form, fd.Cofunction):
-            return self.active(form, scene)[form]
+            return scene[form].variable
         if not isinstance(form, fd.Interpolate | ufl.Action):
             raise Unfactorable
         dual, other = form.argument_slots() if isinstance(form, fd.Interpolate) else form.ufl_operands
         if not isinstance(dual, fd.Cofunction):
             raise Unfactorable
-        V, source = dual.function_space().dual(), self.active(dual, scene).get(dual)
-        if source is not None and form.arguments() and not self.active(other, scene):  # point sources, say
+        V, source = dual.function_space().dual(), scene[dual].variable
+        if form.arguments():  # point sources, say
             (test,) = form.arguments()
-            linear = ufl.replace(other, {test: fd.TrialFunction(test.function_space())})
-            matrix = self.calculus.interpolation(linear, V, scene).T
-            return self.add(object(), [(source, matrix)], test.function_space().dim())
-        if source is not None or form.arguments():
-            raise Unfactorable
-        self.interpolate(field := object(), other, V, scene)  # fixed weights on a field
-        return self.add(object(), [(self.numbers[field], Sparse.column(scene[id(dual)].data, self.comm).T)], 1)
-
-    def split(self, form: Any, scene: Scene) -> tuple[Any, Scene, Inputs]:
-        """Separate a sum into its integrals, if it has any, and the other active terms."""
-        is_sum = isinstance(form, ufl.FormSum)
-        integrals, inputs = None, []
-        for part, weight in zip(form.components(), form.weights(), strict=True) if is_sum else [(form, 1)]:
-            if isinstance(part, ufl.Form):
-                part = part if weight == 1 else weight * part
-                integrals = part if integrals is None else integrals + part
-            elif self.active(weight, scene):
+            trial = fd.TrialFunction(test.function_space())
+            linear, values, _ = self.template(
+                self.remember("trial", form, lambda: ufl.replace(other, {test: trial})), scene, V.mesh()
+            )
+            if self.active(linear, values):
                 raise Unfactorable
-            elif self.active(part, scene):
-                with restored(scene, weight, self.comm):
-                    inputs.append((self._number_of(part, scene), Diagonal(float(weight))))
-        if integrals is None or is_zero(integrals):
-            return None, scene, list(inputs)
-        return *self._plain(integrals, scene, integrals.ufl_domains()[0]), list(inputs)
+            transposed = self.matrices.interpolation(linear, V, values, {}).T
+            return self.add(self.new(rows(test.function_space())), [(source, transposed)])
+        field = self.new(rows(V))  # weights on a field
+        self.interpolate(field, other, V, scene, {})
+        template, values, _ = self.template(other, scene, V.mesh())
+        inputs = [(field, Outer.column(scene[dual].owned(dual), self.comm).T)]
+        if source is not None:
+            with self.matrices.loader(values, template)[1]():
+                entries = fd.assemble(fd.interpolate(template, V))
+            inputs.append((source, Outer.column(Snapshot(None, Values(read(entries))).owned(entries), self.comm).T))
+            self.affine &= not self.active(template, values)
+        product = self.add(self.new(self.one), inputs)
+        if source is not None and self.second_order:
+            self.second[product] = lambda weight: [
+                (*pair, Diagonal(self.comm.allreduce(weight.sum()))) for pair in ((source, field), (field, source))
+            ]
+        return product
 
-    def first_derivatives(
-        self, expression: Any, scene: Scene, differentiate: Callable, build: Callable[[Any], Operator]
-    ) -> Inputs:
-        """A matrix for each active terminal of a form or an expression."""
+    def split(self, form: Form, scene: Scene) -> tuple[ufl.Form | None, Inputs]:
+        """Separate a sum into its integrals, if it has any, and the other terms that depend on m."""
+
+        def parts() -> tuple:
+            is_sum = isinstance(form, ufl.FormSum)
+            terms = list(zip(form.components(), form.weights(), strict=True)) if is_sum else [(form, 1)]
+            forms = [part if weight == 1 else weight * part for part, weight in terms if isinstance(part, ufl.Form)]
+            integrals = sum(forms[1:], forms[0]) if forms else None
+            others = [
+                (part, ufl.as_ufl(w), terminals(part), terminals(w))
+                for part, w in terms
+                if not isinstance(part, ufl.Form)
+            ]
+            return None if integrals is None or is_zero(integrals) else integrals, others
+
+        integrals, others = self.remember("parts", form, parts)
         inputs: Inputs = []
-        for terminal, number in self.active(expression, scene).items():
-            derivative = differentiate(expression, terminal)
-            if not is_zero(derivative):
+        for part, weight, in_part, in_weight in others:
+            if any(scene[one].variable is not None for one in in_weight):
+                raise Unfactorable
+            if any(scene[one].variable is not None for one in in_part):
+                template, values, _ = self.template(weight, scene)
+                if (variable := self._variable_of(part, scene)) is not None:
+                    inputs.append((variable, Diagonal(self._value(template, values))))
+        return integrals, inputs
+
+    # From templates to steps
+
+    def _value(self, scalar: Expression, scene: Scene) -> float:
+        with self.matrices.loader(scene, scalar)[1](), np.errstate(all="ignore"):
+            try:
+                return number(scalar)
+            except (ArithmeticError, ValueError, TypeError):
+                return np.nan
+
+    def _first(self, template: Form | Expression, scene: Scene, differentiate: Callable, build: Callable) -> Inputs:
+        """A matrix for each terminal of a template that depends on m."""
+        inputs: Inputs = []
+        active = self.active(template, scene)
+        self.note_switches(template, active)
+        for terminal, variable in active.items():
+            if not is_zero(derivative := differentiate(template, terminal)):
                 self.affine &= not self.active(derivative, scene)
-                inputs.append((number, build(derivative)))
+                inputs.append((variable, build(derivative)))
         return inputs
 
-    def assemble(self, variable: Any, form: Any, scene: Scene) -> None:
-        """Add ``variable = assemble(form)``."""
-        if isinstance(form, fd.Interpolate) and isinstance(form.argument_slots()[0], ufl.Coargument):
-            if form.options.subset is not None or form.options.access is not None:
-                raise Unfactorable
-            self.interpolate(variable, form.ufl_operands[0], form.function_space(), scene)
-            return
-        calculus, (integrals, scene, inputs) = self.calculus, self.split(form, scene)
-        inputs += self.first_derivatives(integrals, scene, calculus.derivative, lambda a: calculus.matrix(a, scene))
-        number = self.add(variable, inputs, form.arguments()[0].function_space().dim() if form.arguments() else 1)
-        if active := self.active(integrals, scene):
-            self.curve(number, active, lambda weight: calculus.curvature(integrals, scene, list(active), weight))
+    def slopes(self, form: ufl.Form, scene: Scene, compiler: dict | None) -> Inputs:
+        """The first derivatives of a template form."""
+        return self._first(form, scene, self.calculus.derivative, lambda a: self.matrices.matrix(a, scene, compiler))
 
-    def interpolate(self, variable: Any, expression: Any, V: Any, scene: Scene) -> None:
-        """Add ``variable = interpolate(expression, V)``."""
-        if is_real(V):  # a constant is its own average
-            dx = fd.dx(domain=V.mesh())
-            volume = fd.Constant(fd.assemble(1 * dx))
-            scene = with_value(scene, volume, volume.values())
-            self.assemble(variable, expression * fd.TestFunction(V) / volume * dx, scene)
-            return
-        calculus, (expression, scene) = self.calculus, self._plain(expression, scene, V.mesh())
-        inputs = self.first_derivatives(
-            expression, scene, calculus.pointwise_derivative, lambda linear: calculus.interpolation(linear, V, scene)
-        )
-        active, number = self.active(expression, scene), self.add(variable, inputs, V.dim())
+    def bend(self, variable: int, form: ufl.Form, scene: Scene, compiler: dict | None) -> None:
+        """Note the second derivatives of a template form."""
+        active = self.active(form, scene)
         self.curve(
-            number, active, lambda weight: calculus.pointwise_curvature(expression, V, scene, list(active), weight)
+            variable, active, lambda weight: self.matrices.curvature(form, scene, list(active), weight, compiler)
         )
+
+    def pinned(self, template: ufl.Form, compiler: dict | None) -> ufl.Form:
+        """A template whose derivatives have its own quadrature."""
+        return self.calculus.about(("pinned", repr(compiler)), template, partial(pinned, template, compiler))
+
+    def assemble(self, variable: int, form: Form, scene: Scene, compiler: dict | None = None) -> None:
+        """Add ``variable = assemble(form)``."""
+        integrals, inputs = self.split(form, scene)
+        if integrals is not None:
+            template, values, _ = self.template(integrals, scene, integrals.ufl_domains()[0])
+            template = self.pinned(template, compiler)
+            inputs += self.slopes(template, values, compiler)
+            self.bend(variable, template, values, compiler)
+        self.add(variable, inputs)
+
+    def interpolate(self, variable: int, expression: Expression, V: Space, scene: Scene, options: dict) -> None:
+        """Add ``variable = interpolate(expression, V)``."""
+        if is_real(V):
+            return self.evaluate(variable, expression, scene)
+        if any(map(is_real, V)):
+            raise Unfactorable
+        mesh = self.remember("mesh", expression, lambda: next(iter(ufl.domain.extract_domains(expression)), V.mesh()))
+        calculus, (template, values, _) = self.calculus, self.template(expression, scene, mesh)
+        active = self.active(template, values)
+        slopes = [calculus.pointwise_derivative(template, terminal) for terminal in active]
+        if self.second_order and any(self.active(slope, values) for slope in slopes):
+            pairs = self.matrices.pointwise_curvature(template, V, list(active), options)
+            self.curve(variable, active, partial(pairs, values))
+        build = lambda linear: self.matrices.interpolation(linear, V, values, options)  # noqa: E731
+        self.add(variable, self._first(template, values, calculus.pointwise_derivative, build))
+
+    def evaluate(self, variable: int, scalar: Expression, scene: Scene) -> None:
+        """Add ``variable = scalar``, for an expression in Constants and Real Functions."""
+        if not all(isinstance(one, fd.Constant) or is_real(one.function_space()) for one in terminals(scalar)):
+            raise Unfactorable
+        slope, (template, values, _) = self.calculus.partial, self.template(scalar, scene)
+        self.add(variable, self._first(template, values, slope, lambda first: Diagonal(self._value(first, values))))
+        active = self.active(template, values)
+
+        def pairs(multiplier: np.ndarray) -> Pairs:
+            for first, second in itertools.combinations_with_replacement(active, 2):
+                if not is_zero(twice := slope(slope(template, first), second)):
+                    yield first, second, Diagonal(self._value(twice, values) * multiplier.sum())
+
+        self.curve(variable, active, pairs)

@@ -1,0 +1,105 @@
+"""Finding what left the tape, by watching one more call. This runs only once something has gone wrong."""
+
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
+
+import numpy as np
+import pyadjoint
+
+from .._linalg.layout import Layout
+from .._support.internals import LIBRARIES, underlying
+from .._support.patching import replaced
+from .._support.types import Unknown
+from .hooks import LedgerTape
+from .ledger import OURS, Ledger, package
+from .record import Recording
+
+_DATA = "The values in .dat.data or .dat.vec are off the tape. Write u.assign(v) or u.interpolate(expression)."
+_POINT = "u.at(point) and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
+_FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assemble returned it, or as a Real Function."
+_MATH = "The math module takes an assembled number off the tape. Use NumPy's function, such as numpy.log(J), or UFL's."
+_TRANSFER = "prolong, restrict and inject are off the tape. Write fine.interpolate(coarse)."
+_PAUSED = "Work under stop_annotating is off the tape. Move it out of that block."
+_KNOWN = {
+    "at": _POINT,
+    "evaluate": _POINT,
+    "__call__": _POINT,
+    "__float__": _FLOAT,
+    "values": _FLOAT,
+    "par_loop": "A par_loop is off the tape. Write it as an interpolation or a form.",
+    "riesz_representation": 'The "l2" Riesz map is off the tape. Use the "L2" one, or solve(u * v * dx == b, ...).',
+    "orthogonalize": "orthogonalize is off the tape. Subtract the mean: u.assign(u - assemble(u * dx) / area).",
+    **dict.fromkeys(("prolong", "restrict", "inject"), _TRANSFER),
+}
+_SYMBOLIC = ("sympy", "mpmath", "FIAT", "gem", "scipy")
+_HARMLESS = ("write", "save_function", "__init__", "__repr__", "__str__")
+_ACCESSES = ("data_", "vec", "__call__", "copy", "zero", "norm", "inner", "global_data")
+
+
+def _entry(frame: FrameType) -> FrameType | None:
+    """The library function that the user's code called, on the way to this frame. There is none inside our hooks."""
+    while frame.f_back is not None and package(frame.f_back) in (*LIBRARIES, "functools"):
+        frame = frame.f_back
+    caller = frame.f_back
+    while caller is not None and caller.f_code.co_name != "_call_user":
+        if caller.f_code.co_name == "hook" and package(caller) == OURS:
+            return None
+        caller = caller.f_back
+    return frame if caller is not None and package(frame.f_back) != OURS else None
+
+
+def _accuse(ledger: Ledger, frame: FrameType) -> None:
+    if (entry := _entry(frame)) is None or entry.f_code.co_name in _HARMLESS:
+        return
+    name = entry.f_code.co_name
+    if package(entry) == "pyop2":
+        ledger.doubt(_DATA)
+    elif name in _KNOWN:
+        ledger.doubt(_KNOWN[name])
+    else:
+        ledger.doubt(f"{entry.f_code.co_qualname} is off the tape. Use assign, interpolate or a form.")
+
+
+def suspects(function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, what: str) -> str:
+    """A line for each thing that touched values that depend on m, behind the tape's back."""
+    ledgers: list[Ledger] = []
+
+    def watch(frame: FrameType, event: str, argument: object) -> None:
+        tape = pyadjoint.get_working_tape()
+        if not isinstance(tape, LedgerTape):
+            return
+        ledgers[:] = [ledger := tape.ledger]
+        name = frame.f_code.co_name
+        if event == "c_call" and getattr(argument, "__module__", None) == "math" and ledger.has_numbers:
+            if pyadjoint.annotate_tape() and package(frame) not in (*LIBRARIES, OURS, *sys.stdlib_module_names):
+                if package(frame.f_back) not in LIBRARIES and package(frame) not in _SYMBOLIC:
+                    ledger.doubt(_MATH)
+        elif (
+            event == "call"
+            and name == "__enter__"
+            and isinstance(frame.f_locals.get("self"), pyadjoint.stop_annotating)
+        ):
+            if _entry(frame) is frame:
+                ledger.doubt(_PAUSED)
+        elif event == "call" and (name == "data" or name.startswith(_ACCESSES)) and package(frame) == "pyop2":
+            if any(map(ledger.holds, underlying(frame.f_locals.get("self")))):
+                _accuse(ledger, frame)
+
+    def as_float(number: float) -> float:
+        caller = sys._getframe(1)
+        if ledgers and ledgers[0].variable(number) is not None:
+            if package(caller) not in (*LIBRARIES, OURS):
+                ledgers[0].doubt(_FLOAT)
+        return float.__float__(number)
+
+    previous = sys.getprofile()
+    with suppress(Exception), replaced(pyadjoint.AdjFloat, "__float__", as_float):
+        sys.setprofile(watch)
+        try:
+            Recording(function, layout, point, what, np.inf)
+        finally:
+            sys.setprofile(previous)
+    doubts = ledgers[0].doubts if ledgers else {}
+    return "".join(f" At {line}: {message}" for message, line in doubts.items())

@@ -1,0 +1,203 @@
+"""Recording solves and projections, as what the solver did and not only the equation that it was given."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from .._linalg.solvers import SolverOptions
+from .._linalg.sparse import Sparse
+from .._support import internals
+from .._support.internals import Projector, Setup, VariationalSolver
+from .._support.parallel import anywhere
+from .._support.types import Form
+from .assignments import Boundary
+from .ledger import Ledger
+from .operations import Refusal, Solve
+from .scene import Scene
+
+_USE_A_FORM = "Write solve(a == L, u, bcs), or reuse a LinearVariationalSolver."
+_STALE = (
+    "constant_jacobian=True on a matrix that depends on m",
+    "Later calls would keep the first matrix. Drop it, or call solver.invalidate_jacobian() once m is assigned.",
+)
+
+
+def _integrals(form: Form) -> list[ufl.Integral]:
+    parts = form.components() if isinstance(form, ufl.FormSum) else [form]
+    return [integral for part in parts if isinstance(part, ufl.Form) for integral in part.integrals()]
+
+
+def _is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
+    """Whether the problem is ``a == L`` with the solution in neither side."""
+    if not problem.is_linear or problem.u in problem.J.coefficients():
+        return False
+    holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
+    return len(holding) == len(_integrals(problem.J))
+
+
+def is_derivative(jacobian: Form, residual: Form, state: fd.Function) -> bool:
+    """Whether a Jacobian is plainly the residual's own."""
+    given, true = expand_derivatives(jacobian), expand_derivatives(fd.derivative(residual, state))
+    forms = isinstance(given, ufl.Form) and isinstance(true, ufl.Form)
+    return forms and given.signature() == true.signature() and given.coefficients() == true.coefficients()
+
+
+def _one_step_is_enough(problem: fd.NonlinearVariationalProblem) -> bool:
+    return problem.u not in expand_derivatives(problem.J).coefficients() and is_derivative(
+        problem.J, problem.F, problem.u
+    )
+
+
+def _obstacle(problem: fd.NonlinearVariationalProblem, bounds: object) -> tuple[str, str] | None:
+    if bounds is not None:
+        return "bounds= in a solve", "A variational inequality has no derivative. Use a smooth penalty term instead."
+    if problem.restrict:
+        return "restrict=True on a solver object", "Leave it out: the solution is the same."
+    if isinstance(problem.J, fd.MatrixBase) or isinstance(problem.Jp, fd.MatrixBase):
+        return "a solve with an assembled matrix, as in solve(A, u, b) or a LinearSolver", _USE_A_FORM
+    if any(not isinstance(bc, fd.DirichletBC) for bc in problem.bcs):
+        return "an EquationBC", "Impose the condition weakly, as a boundary integral."
+    if any(isinstance(form, internals.TensorBase) for form in (problem.F, problem.J)):
+        return "a solve with Slate tensors", "Solve the UFL form, with firedrake.SCPC or firedrake.HybridizationPC."
+    return None
+
+
+def renew(ledger: Ledger, perform: Callable, solver: VariationalSolver, *_: object, **__: object) -> None:
+    """A solver is made, or told to assemble its matrix again."""
+    perform()
+    ledger.remember("matrices", solver, dict).update(scene=None)
+
+
+def _matrix_scene(ledger: Ledger, solver: VariationalSolver, setup: Setup, scene: Scene) -> Scene | None:
+    """The values with which a solver's constant matrix was assembled, unless they are those of an earlier m."""
+    known = ledger.remember("matrices", solver, dict)
+    if "scene" not in known:
+        if ledger.needs(setup.problem.J):
+            return None
+        ledger.doubt("constant_jacobian=True keeps a matrix whose coefficients may have changed since. Drop it.")
+    known["scene"] = known.get("scene") or scene
+    return known["scene"]
+
+
+def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: object = None) -> object:
+    """``solver.solve()``, which is also where ``solve(...)`` ends up."""
+    setup = ledger.remember("setup", solver, lambda: internals.setup_of(solver))
+    problem, snes = setup.problem, solver.snes
+    if obstacle := _obstacle(problem, bounds):
+        return _refuse(ledger, perform, problem, obstacle)
+    one_step = snes.getType() == "ksponly" or snes.max_it == 1
+    linear = ledger.remember("linear", problem, lambda: _is_linear(problem))
+    settled = linear or not one_step or ledger.remember("enough", problem, lambda: _one_step_is_enough(problem))
+    boundary = Boundary.of(ledger, problem.u.function_space(), problem.bcs)
+    lifted = boundary.lift(ledger, problem.bcs)
+    forms = [form for form in (problem.F, problem.J, problem.Jp) if form is not None]
+    if not settled and (setup.pre_apply_bcs or problem.is_linear):
+        for bc in problem.bcs:  # as the solver is about to, so that the scene has its true starting point
+            bc.apply(problem.u)
+    scene = matrix_scene = ledger.scene(problem.u, *forms)
+    if setup.constant_jacobian and one_step:
+        if not (matrix_scene := _matrix_scene(ledger, solver, setup, scene) or {}):
+            return _refuse(ledger, perform, problem, _STALE)
+        settled &= not anywhere(ledger.comm, any(scene[t] != matrix_scene[t] for t in ledger.terminals(problem.J)))
+
+    result = perform()
+
+    options = SolverOptions(
+        setup.parameters,
+        setup.nullspace,
+        setup.transpose_nullspace,
+        setup.near_nullspace,
+        setup.appctx,
+        problem.form_compiler_parameters,
+    )
+    options.fixed = one_step and _stops_by_count(snes.ksp) and not (options.direct and problem.Jp is None)
+    if setup.has_callbacks:
+        ledger.doubt("What a solver's callbacks change is not taped. Put it in the form.")
+    if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
+        ledger.doubt("A nonlinear solve stops after a fixed number of iterations. Let it converge, or take just one.")
+    tolerance = snes.rtol if not one_step else 0.0 if options.direct else options.rtol
+    needs = ledger.needs(problem.F, but=problem.u)
+    if not settled:
+        needs += [matrix_scene[one].variable for one in ledger.terminals(problem.J)]
+    if not settled or options.fixed or options.nullspace is not None:
+        needs.append(scene[problem.u].variable)
+    operation = Solve(
+        *(problem.F, problem.J, problem.Jp, problem.u, list(problem.bcs), options, scene, matrix_scene),
+        fixed=boundary.fixed,
+        lifted=lifted,
+        linear=linear,
+        settled=settled,
+        keeps_guess=not (setup.pre_apply_bcs or problem.is_linear),
+        tolerance=tolerance,
+        needs=[variable for variable in (*needs, lifted) if variable is not None],
+    )
+    _finish(ledger, operation)
+    return result
+
+
+def _stops_by_count(ksp: PETSc.KSP) -> bool:
+    return ksp.getType() == "preonly" or ksp.reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+
+
+def _finish(ledger: Ledger, operation: Solve) -> None:
+    ledger.write(operation.state, ledger.add(operation, ledger.size(operation.state)))
+    if operation.needs:
+        operation.solution = ledger.snapshot(operation.state).values
+
+
+def _refuse(ledger: Ledger, perform: Callable, problem: fd.NonlinearVariationalProblem, why: tuple[str, str]) -> object:
+    values = [internals.boundary_value(bc) for bc in problem.dirichlet_bcs()]
+    equations = [form for bc in problem.bcs if not isinstance(bc, fd.DirichletBC) for form in (bc.lhs, bc.rhs)]
+    needs = ledger.needs(problem.F, *values, *equations, but=problem.u)
+    needs += [variable for variable in [ledger.variable(problem.J)] if variable is not None]
+    result = perform()
+    ledger.write(problem.u, ledger.add(Refusal(*why, needs=needs), ledger.size(problem.u)))
+    return result
+
+
+def _projection(projector: Projector) -> tuple[Form, Form]:
+    """The mass form and the residual."""
+    V = projector.target.function_space()
+    mass = projector.A.a if projector.needs_trace else fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx
+    right = projector.residual if isinstance(projector, internals.SUPERMESH_PROJECTOR) else projector.rhs_form
+    return mass, fd.action(mass, projector.target) - right
+
+
+def project(ledger: Ledger, perform: Callable, projector: Projector) -> fd.Function:
+    """``projector.project()``, which is also where ``project(...)`` ends up."""
+    target, V, bcs = projector.target, projector.target.function_space(), projector.bcs or []
+    bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
+    mass, residual = ledger.remember("forms", projector, lambda: _projection(projector))
+    if isinstance(projector, internals.SUPERMESH_PROJECTOR):
+        source = next(iter(ledger.needs(projector.source)), None)
+        right = ledger.combine([(source, Sparse(projector.mixed_mass))], ledger.size(target))
+        ledger.write(projector.residual, right)
+    boundary = Boundary.of(ledger, V, bcs)
+    lifted, scene = boundary.lift(ledger, bcs), ledger.scene(target, residual)
+    in_place = target in ledger.terminals(projector.source)
+
+    result = perform()
+
+    options, tolerance = SolverOptions.for_definite(V, "jacobi"), 0.0
+    if not projector.use_slate_for_inverse:
+        tolerance = projector.solver.ksp.rtol
+        if _stops_by_count(projector.solver.ksp):
+            options = SolverOptions(internals.setup_of(projector.solver).parameters)
+            options.fixed, tolerance = not options.direct, 0.0
+    options.form_compiler_parameters = projector.form_compiler_parameters
+    needs = ledger.needs(residual, but=None if in_place or options.fixed else target)
+    operation = Solve(
+        *(residual, mass, None, target, bcs, options, scene, scene),
+        fixed=boundary.fixed,
+        lifted=lifted,
+        linear=not in_place,
+        settled=not in_place,
+        keeps_guess=in_place,
+        tolerance=tolerance,
+        needs=needs + ([] if lifted is None else [lifted]),
+    )
+    _finish(ledger, operation)
+    return result

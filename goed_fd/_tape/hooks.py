@@ -1,0 +1,219 @@
+"""Sending Firedrake's operations to the ledger while a user's function runs.
+
+Firedrake's own blocks drop what a solver or an assembly was told, and do not follow Constants, boundary expressions or
+views. So its annotation is lifted, and each operation is noted beneath it. pyadjoint still tapes the arithmetic on
+assembled numbers, and any block of the user's own.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import sympy
+import ufl
+
+from .._linalg.assembly import is_real, primal
+from .._linalg.sparse import fill, values
+from .._support import internals
+from .._support.internals import intercepted
+from .._support.patching import replaced
+from .._support.types import Expression, Form
+from . import assignments, equations, foreign
+from .ledger import Ledger, user_line
+from .operations import Assembly, Interpolation, Refusal
+
+_NUMPY_NAMES = {"Ln": "log", "Acos": "arccos", "Asin": "arcsin", "Atan": "arctan"}
+_erf = internals.taped_function(math.erf, sympy.erf)
+
+
+class LedgerTape(pyadjoint.Tape):
+    """The working tape during a recording."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        super().__init__()
+        self.ledger = ledger
+
+
+def _is_recording() -> bool:
+    return isinstance(pyadjoint.get_working_tape(), LedgerTape)
+
+
+def listening() -> Ledger | None:
+    """The ledger that notes what happens now, if any does."""
+    return pyadjoint.get_working_tape().ledger if pyadjoint.annotate_tape() and _is_recording() else None
+
+
+def _noted(record: Callable) -> Callable:
+    """A hook that calls ``record(ledger, perform, *arguments)``, with nothing inside it noted again."""
+
+    def hook(function: Callable, *arguments: object, **options: object) -> object:
+        if not (ledger := listening()):
+            return function(*arguments, **options)
+        with pyadjoint.stop_annotating():
+            return record(ledger, partial(function, *arguments, **options), *arguments, **options)
+
+    return hook
+
+
+def _record_interpolation(
+    ledger: Ledger, perform: Callable, form: fd.Interpolate, tensor: fd.Function | None
+) -> object:
+    (expression,), V, given = form.ufl_operands, form.function_space(), form.options
+    needs = ledger.needs(expression)
+    if given.access not in (None, fd.WRITE):
+        needs += ledger.needs(tensor)
+        operation = Refusal("access= in an interpolation", "Interpolate a sum, or a max_value.", needs=needs)
+        ledger.write(result := perform(), ledger.add(operation, ledger.size(result)))
+        return result
+    options = {name: value for name in ("subset", "allow_missing_dofs") if (value := getattr(given, name))}
+    scene = ledger.scene(expression, V.mesh().unique().coordinates) if needs else {}
+    touched = None
+    if options and (needs or ledger.needs(tensor)):
+        probe = fill(fd.Function(V), np.full(ledger.size(fd.Function(V)), np.nan))
+        touched = ~np.isnan(values(fd.assemble(form, tensor=probe)))
+    result = perform()
+    ledger.write(
+        result, ledger.add(Interpolation(expression, V, scene, options, needs=needs), ledger.size(result)), touched
+    )
+    return result
+
+
+def _record_assembly(ledger: Ledger, perform: Callable, form: Form, **options: object) -> object:
+    rank = len(form.arguments())
+    if isinstance(form, fd.Interpolate) and rank == 1 and isinstance(form.argument_slots()[0], ufl.Coargument):
+        return _record_interpolation(ledger, perform, form, options.get("tensor"))
+    needs = ledger.needs(form)
+    operation: Assembly | Refusal
+    if isinstance(form, internals.TensorBase):
+        operation = Refusal("a Slate tensor", "Solve or assemble the UFL form.", needs=needs)
+    elif rank > 1:
+        operation = Refusal(
+            "an assembled matrix that depends on m", "Keep it a form: action(a, u), a == L.", needs=needs
+        )
+    else:
+        compiler = options.get("form_compiler_parameters")
+        operation = Assembly(form, ledger.scene(form) if needs else {}, compiler, needs=needs)
+    result = perform()
+    if isinstance(result, float):
+        result = pyadjoint.AdjFloat(result)
+    is_field = isinstance(result, fd.Function | fd.Cofunction)
+    ledger.write(result, ledger.add(operation, ledger.size(result) if is_field else int(ledger.comm.rank == 0)))
+    if is_field and (bcs := options.get("bcs")):
+        bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else bcs
+        ledger.write(result, None, assignments.Boundary.of(ledger, primal(result.function_space()), bcs).touched)
+    return result
+
+
+def _assemble(assemble: Callable, form: Form | Expression, **options: object) -> object:
+    if isinstance(form, ufl.BaseForm | internals.TensorBase):
+        return _noted(_record_assembly)(assemble, form, **options)
+    return assemble(form, **options)  # a pointwise expression, which goes on to `assign`
+
+
+def _assign_cofunction(
+    assign: Callable, target: fd.Cofunction, expr: object, *rest: object, **options: object
+) -> object:
+    if isinstance(expr, ufl.BaseForm) and not isinstance(expr, fd.Cofunction | ufl.ZeroBaseForm):
+        return assign(target, expr, *rest, **options)  # it goes on to `assemble`
+    expr = 0.0 if isinstance(expr, ufl.ZeroBaseForm) else expr
+    return _noted(assignments.assign)(assign, target, expr, *rest, **options)
+
+
+def _solve(solve: Callable, *arguments: object, **options: object) -> object:
+    if listening():
+        options.pop("restrict", None)  # the same solution, with the user's own forms and conditions
+    return solve(*arguments, **options)
+
+
+def _new_function(init: Callable, function: fd.Function, *arguments: object, **options: object) -> None:
+    init(function, *arguments, **options)
+    value = arguments[1] if len(arguments) > 1 else options.get("val")
+    if isinstance(value, float | list | tuple) and is_real(function.function_space()):
+        _noted(assignments.set_constant)(lambda *_: None, function, value)
+
+
+def _limit(ledger: Ledger, perform: Callable, limiter: fd.VertexBasedLimiter, field: fd.Function) -> None:
+    cure = "Leave the limiter out, and stabilise in the form: by upwinding, or with a little diffusion."
+    refusal = Refusal(f"the slope limiter {type(limiter).__name__}", cure, needs=ledger.needs(field))
+    perform()
+    ledger.write(field, ledger.add(refusal, ledger.size(field)))
+
+
+def _literal(new: Callable, kind: type, value: float) -> Expression:
+    """Where UFL would freeze an assembled number, give it a Constant."""
+    if isinstance(value, pyadjoint.AdjFloat) and (ledger := listening()) and ledger.variable(value) is not None:
+        with pyadjoint.stop_annotating():
+            return assignments.as_constant(ledger, value)
+    return new(kind, value)
+
+
+def _math_function(apply: Callable, operand: object, kind: type) -> object:
+    """UFL's sqrt of a number is a number, so give it one that stays on the tape."""
+    if not isinstance(operand, pyadjoint.AdjFloat) or not listening():
+        return apply(operand, kind)
+    name = _NUMPY_NAMES.get(kind.__name__, kind.__name__.lower())
+    return _erf(operand) if name == "erf" else getattr(np, name)(operand)
+
+
+def _compare(compare: Callable, number: float, other: object) -> bool:
+    if (
+        (ledger := listening())
+        and not ledger.branch
+        and (ledger.variable(number), ledger.variable(other)) != (None, None)
+    ):
+        ledger.branch = user_line()
+    return compare(number, other)
+
+
+_HOOKS: list[tuple[object, str, Callable]] = [
+    (fd, "assemble", _assemble),
+    (fd, "solve", _solve),
+    (fd.NonlinearVariationalSolver, "solve", _noted(equations.solve)),
+    (fd.LinearVariationalSolver, "invalidate_jacobian", _noted(equations.renew)),
+    (internals.PROJECTOR, "project", _noted(equations.project)),
+    (fd.Function, "__init__", _new_function),
+    (fd.Function, "assign", _noted(assignments.assign)),
+    (fd.Function, "copy", _noted(assignments.copy)),
+    (fd.Cofunction, "assign", _assign_cofunction),
+    (fd.Cofunction, "copy", _noted(assignments.copy)),
+    (fd.Function, "__itruediv__", _noted(assignments.update("/"))),
+    *(
+        (kind, name, _noted(assignments.update(symbol)))
+        for kind in (fd.Function, fd.Cofunction)
+        for name, symbol in (("__iadd__", "+"), ("__isub__", "-"), ("__imul__", "*"))
+    ),
+    (fd.Constant, "__init__", _noted(assignments.set_constant)),
+    (fd.Constant, "assign", _noted(assignments.set_constant)),
+    (fd.DirichletBC, "apply", _noted(assignments.apply_condition)),
+    (fd.DirichletBC, "zero", _noted(assignments.zero_condition)),
+    (fd.VertexBasedLimiter, "apply_limiter", _noted(_limit)),
+    (ufl.classes.FloatValue, "__new__", _literal),
+    (*internals.MATH_FUNCTION, _math_function),
+    *((pyadjoint.AdjFloat, name, _compare) for name in ("__lt__", "__le__", "__gt__", "__ge__")),
+    (pyadjoint.Block, "add_dependency", _noted(foreign.add_dependency)),
+    (pyadjoint.Block, "add_output", _noted(foreign.add_output)),
+]
+
+
+@contextmanager
+def recording_in(ledger: Ledger) -> Iterator[None]:
+    """Note in the ledger what happens inside. The user's own tape and annotation state are left alone."""
+    make = fd.NonlinearVariationalSolver.__init__
+
+    def new_solver(solver: fd.NonlinearVariationalSolver, *arguments: object, **options: object) -> None:
+        equations.renew(ledger, partial(make, solver, *arguments, **options), solver)
+
+    with ExitStack() as stack:
+        stack.enter_context(pyadjoint.stop_annotating())
+        if not _is_recording():
+            stack.enter_context(internals.annotation_lifted(_is_recording))
+            for hook in _HOOKS:
+                stack.enter_context(intercepted(*hook))
+        stack.enter_context(replaced(fd.NonlinearVariationalSolver, "__init__", new_solver))
+        stack.enter_context(pyadjoint.set_working_tape(LedgerTape(ledger)))
+        pyadjoint.continue_annotation()
+        yield
