@@ -119,7 +119,8 @@ class Matrices:
                 return Sparse.column(values(column), comm)
             return interpolation_matrix(linear, V, **options)
 
-        return self.shared([linear], scene, (V, *options.items()), build)
+        target = self.calculus.remember(("position", V), lambda: fd.SpatialCoordinate(V.mesh().unique()))
+        return self.shared([linear, target], scene, (V, *options.items()), build)
 
     def pointwise_curvature(
         self, expression: Expression, V: Space, active: list, options: dict

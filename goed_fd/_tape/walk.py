@@ -272,6 +272,7 @@ class Walk:
             raise Unfactorable
         mesh = self.remember("mesh", expression, lambda: next(iter(ufl.domain.extract_domains(expression)), V.mesh()))
         calculus, (template, values, _) = self.calculus, self.template(expression, scene, mesh)
+        values.update((one, scene[one]) for one in [V.mesh().unique().coordinates] if one in scene)
         active = self.active(template, values)
         slopes = [calculus.pointwise_derivative(template, terminal) for terminal in active]
         if self.second_order and any(self.active(slope, values) for slope in slopes):
