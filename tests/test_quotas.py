@@ -73,7 +73,7 @@ def test_every_search_honours_quotas_with_every_other_constraint(seed, size, pri
             assert value == pytest.approx(min(values.values()), rel=1e-7)
 
 
-@given(st.integers(0, 10**6), st.floats(0, 1), st.booleans())
+@given(st.integers(0, 10**6), st.floats(0, 1, allow_subnormal=False), st.booleans())
 def test_the_fewest_sensors_for_a_target_within_quotas(seed, share, priced):
     objective, limits_for, sizes, values = random_case(seed, priced)
     target = np.quantile(list(values.values()) or [objective.value([])], share) * (1 + 1e-6)

@@ -6,11 +6,21 @@ with the seed, and a polynomial in the mass matrix gives the numbers the covaria
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy.special import ndtri
 
+from .._support.types import Expression, Mesh, Space
 from .space import FieldSpace
 from .sparse import values
+
+_ASKEW = np.array([0.8191, 0.4713, 0.2719])
+
+
+def is_nodal(V: Space) -> bool:
+    """Whether a field's coefficients are its values at points."""
+    return bool(V.finat_element.has_pointwise_dual_basis and V.ufl_element().mapping() == "identity")
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:
@@ -35,26 +45,73 @@ def _keys(space: FieldSpace, diagonal: np.ndarray) -> np.ndarray:
     return keys
 
 
+def _shared(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
+    """The keys that several unknowns have, on any ranks."""
+    dealt = np.concatenate(comm.alltoall([keys[keys % np.uint64(comm.size) == rank] for rank in range(comm.size)]))
+    distinct, times = np.unique(dealt, return_counts=True)
+    return np.concatenate(comm.allgather(distinct[times > 1]))
+
+
+def _ramp(mesh: Mesh) -> Expression:
+    """A positive, curved function of the position, with none of the symmetries that a mesh may have."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    low = np.min(mesh.comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+    slope = _ASKEW[: len(low)] / np.where(high > low, high - low, 1.0)
+    offset = fd.SpatialCoordinate(mesh) - fd.Constant(low)
+    return (1 + fd.dot(fd.Constant(slope), offset)) ** 2 + (fd.Constant(slope[0]) * offset[0]) ** 2
+
+
+def _separated(space: FieldSpace, diagonal: np.ndarray, keys: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """New keys for unknowns with one centroid, as across a periodic seam or at a vertex of Hermite elements.
+
+    They are numbered in the order of a second moment, which does not depend on the partition.
+    """
+    V, comm, mine = space.V, space.comm, np.isin(keys, shared)
+    moment = _ramp(V.mesh()) * fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx
+    moments = values(fd.assemble(moment, diagonal=True)) / diagonal
+    by_rank = comm.allgather(keys[mine])
+    everyones = np.concatenate(by_rank)
+    order = np.lexsort([np.concatenate(comm.allgather(moments[mine])), everyones])
+    numbers = np.empty(len(order), dtype=np.uint64)
+    numbers[order] = 1 + np.arange(len(order)) - np.searchsorted(everyones[order], everyones[order])
+    first, separated = sum(map(len, by_rank[: comm.rank])), keys.copy()
+    separated[mine] = _mix(keys[mine] + numbers[first : first + mine.sum()])
+    return separated
+
+
+def _orientations(space: FieldSpace) -> np.ndarray:
+    """A sign for each basis function, as that of a flux or a normal derivative depends on the partition."""
+    V = space.V
+    weights = fd.Constant(np.resize(_ASKEW, V.value_shape) if V.value_shape else 1.0)
+    return np.where(values(fd.assemble(_ramp(V.mesh()) * fd.inner(weights, fd.TestFunction(V)) * fd.dx)) < 0, -1.0, 1.0)
+
+
 class WhiteNoise:
     """Draws fields whose coordinates in any L2-orthonormal basis are independent standard normals."""
 
     def __init__(self, space: FieldSpace) -> None:
         diagonal = space.mass.mat.getDiagonal().array.copy()
         self.keys, self._scale = _keys(space, diagonal), diagonal**-0.5
+        if len(shared := _shared(space.comm, self.keys)):
+            self.keys = _separated(space, diagonal, self.keys, shared)
+        if not is_nodal(space.V) and (len(shared) or space.V.ufl_element() not in ufl.H1):
+            self._scale *= _orientations(space)
         self._scaled_mass = space.mass.scaled(self._scale, self._scale)
         # A few conjugate-gradient steps find the ends of its spectrum, which depends only on the element.
         ksp = PETSc.KSP().create(space.comm)
         ksp.setOperators(self._scaled_mass.mat)
         ksp.setType("cg")
         ksp.pc.setType("none")
-        ksp.setTolerances(rtol=1e-11, max_it=200)
+        ksp.setTolerances(rtol=1e-11, max_it=10_000)
         ksp.setComputeSingularValues(True)
         solution, right = self._scaled_mass.mat.createVecs()
         right.array[:] = self._normals(0, range(1))[:, 0]
         ksp.solve(right, solution)
         largest, smallest = ksp.computeExtremeSingularValues()
         ksp.destroy()
-        self._ends = np.floor(0.93 * smallest * 1024) / 1024 or 0.5 * smallest, np.ceil(1.03 * largest * 64) / 64
+        low = np.floor(0.93 * smallest * 1024) / 1024 or 2.0 ** np.floor(np.log2(0.7 * smallest))
+        self._ends = low, np.ceil(1.03 * largest * 64) / 64
 
     def _normals(self, seed: int, columns: range) -> np.ndarray:
         block = np.empty((len(self.keys), len(columns)), order="F")
