@@ -1,0 +1,23 @@
+name: checks
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  checks:
+    runs-on: ubuntu-latest
+    timeout-minutes: 120
+    container: firedrakeproject/firedrake-vanilla-default:2026.10.0 # as in the Dockerfile
+    steps:
+      - uses: actions/checkout@v4
+      - name: Lint, test on 1, 2 and 3 ranks, and build the site
+        run: .ci/run
+      - uses: actions/upload-artifact@v4
+        with:
+          name: site
+          path: build/site
