@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from ._support import versions as _versions  # noqa: F401  # isort: skip  # first, as it refuses another Firedrake
 from ._api.criteria import AOptimal, Criterion, DOptimal, GlOptimal, GqOptimal, GsOptimal
 from ._api.placement import place_sensors
 from ._api.problem import InverseProblem
