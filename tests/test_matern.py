@@ -179,7 +179,9 @@ def test_white_noise_is_white_and_the_same_on_one_rank(make, element):
     assert moments == pytest.approx(draw(fd.COMM_SELF, 3)[2], abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [None, pytest.param({"ksp_type": "cg", "pc_type": "icc"}, marks=pytest.mark.serial)])
+@pytest.mark.parametrize(
+    "options", [None, pytest.param({"ksp_type": "cg", "pc_type": "icc"}, marks=pytest.mark.serial)]
+)
 def test_a_vector_field_on_a_channel_is_the_same_on_one_rank(options):
     def draw(comm):
         V = fd.VectorFunctionSpace(fd.RectangleMesh(30, 2, 4, 0.1, comm=comm), "CG", 1)

@@ -24,7 +24,7 @@ def lattice_on(mesh: Mesh, spacing: ArrayLike) -> np.ndarray:
     counts = np.maximum(np.ceil((locator.high - locator.low) / steps - 1e-6), 1)
     if counts.prod() > _MOST_POINTS:
         raise ValueError(
-            f"A spacing of {spacing} puts {counts.prod():.3g} points in the mesh's bounding box, of size "
+            f"A spacing of {spacing!r} puts {counts.prod():.3g} points in the mesh's bounding box, of size "
             f"{(locator.high - locator.low).tolist()}. Give a larger spacing, in the mesh's units."
         )
     offsets = np.indices(counts.astype(int)).reshape(len(counts), -1).T - (counts - 1) / 2

@@ -21,8 +21,8 @@ _DELIMITERS = ";\t|,"
 _TEXTS = ("name", "kind")
 _WIDTH = re.compile(r"\d+[snd]")
 _UNIT = re.compile(
-    r"[(\[][^\W\d].*[)\]]|[(\[][-°]\w?[)\]]|[kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|feet|foot|us.?ft|mi|miles?|-|°\s*[ENWS]?|dd|"
-    r"(dec(imal)?[\s_.]*)?deg(rees?)?([\s_.]*(east|north|west|south|[ENWS]))?",
+    r"([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|feet|foot|mi|miles?|dd|(dec(imal)?[\s_.]*)?deg(rees?)?|utm)"
+    r"(?![^\W_])|°|-$",
     re.IGNORECASE,
 )
 
@@ -38,6 +38,11 @@ class Sheet:
 
 def _cell(cells: list[str], place: int) -> str:
     return cells[place] if place < len(cells) else ""
+
+
+def _is_unit(cell: str) -> bool:
+    """Whether a cell is such as ``m``, ``[ft]`` or ``degrees (WGS84)``, and does not start with a number."""
+    return bool(re.match(r"[(\[]([^\W\d]|°|-[)\]])", cell) or _UNIT.match(cell))
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
@@ -64,8 +69,8 @@ def _table(text: str, columns: Columns) -> tuple[str, Header, list[Row]]:
                 is_uncommented = score > 1 and not cells[0].startswith("#")
                 found.append(((is_uncommented, score, -line), delimiter, header))
     if not found:
-        rows = [cells for rows in starts.values() for _, cells in rows[:200] if not cells[0].startswith("#")]
-        widest = Header(max(rows, key=lambda cells: sum(map(bool, cells)), default=[]), columns)
+        tried = [cells for rows in starts.values() for _, cells in rows[:200] if not cells[0].startswith("#")]
+        widest = Header(max(tried, key=lambda cells: sum(map(bool, cells)), default=[]), columns)
         widest.place("x")
         raise ValueError(
             f"no row has a column named x, or a usual name for it such as easting or longitude. {widest.listing()} "
@@ -116,7 +121,7 @@ def _candidate_rows(rows: list[Row], places: dict[str, int], sheet: Sheet) -> li
                     f"has a # at the start of row {line}, which has coordinates and was read as a candidate. Remove "
                     "the row or the #."
                 )
-        if kept or not (all(map(_WIDTH.fullmatch, filter(None, cells))) or all(map(_UNIT.fullmatch, coordinates[:2]))):
+        if kept or not (all(map(_WIDTH.fullmatch, filter(None, cells))) or all(map(_is_unit, coordinates[:2]))):
             kept.append((line, cells))
     if not kept:
         raise ValueError("there are no candidates below the header row.")
