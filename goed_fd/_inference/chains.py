@@ -13,9 +13,9 @@ from .._support.errors import SolveError
 from .._whitened.forward import Survey
 from .fit import Fit, Laplace, Trial
 
-_FORGOTTEN = 4.0  # a chain is long enough when the logarithm of its memory of the start is expected to fall by this
+_FORGOTTEN = 5.0  # a chain is long enough when the logarithm of its memory of the start is expected to fall by this
 _MOST_RUNS = 600  # of the model, for one chain
-_TRIES = 6  # draws that show how good the Laplace approximation is
+_TRIES = 8  # draws that show how good the Laplace approximation is
 _FAR_OFF = 4.0  # a change in the log weight at which the curved chart starts to pay
 
 
@@ -119,24 +119,27 @@ class Chain:
         self._random = np.random.default_rng(seed)
 
     def step(self) -> float | None:
-        """Make one step. Returns the chance that it had of being accepted, unless it was a fresh prior sample."""
+        """Make one step. Returns the chance that it had of being accepted, if it was of the usual size."""
         chart, state = self.chart, self.state
         fresh = chart.fit.space.draw(self._seed, range(self.steps, self.steps + 1), 1e-4)
         self.steps += 1
-        from_prior = chart.runs == 1 and self.steps % 4 == 0  # these can reach another mode, or a long tail
+        # Where steps are cheap, some are short, to leave a tail that the chart makes too thin, and some are samples of
+        # the prior, to reach another mode.
+        short, from_prior = (chart.runs == 1 and self.steps % 5 in turns for turns in ((2, 4), (0,)))
         if from_prior:
             kept, proposal = 0.0, chart.at(chart.fit.trial(fresh))
             misfits = state.trial.misfit @ state.trial.misfit - proposal.trial.misfit @ proposal.trial.misfit
             gain = misfits / 2 if proposal.trial.cost < np.inf else -np.inf
         else:
-            kept = np.sqrt(1 - self.size**2)
-            proposal = chart.at(chart.solve(kept * state.noise + self.size * fresh))
+            size = self.size / 2 if short else self.size
+            kept = np.sqrt(1 - size**2)
+            proposal = chart.at(chart.solve(kept * state.noise + size * fresh))
             gain = proposal.weight - state.weight if proposal.weight > -np.inf else -np.inf
         chance = float(np.exp(min(gain, 0.0)))
         self.forgetting += chance * (1 - kept)
         if self._random.random() < chance:
             self.state, self.memory = proposal, self.memory * kept
-        return None if from_prior else chance
+        return None if short or from_prior else chance
 
     def tune(self, steps: float) -> None:
         """Step until the start is forgotten, or at most so often, and adapt the size meanwhile."""

@@ -196,8 +196,9 @@ def _nonlinear(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int)
 
     truths, followed, scouted, memory, steps = np.transpose([row for _, row in team.share(one, range(n), "Rehearsing")])
     within, between = (truths - followed) ** 2 / 2, ((truths - scouted) ** 2 + (followed - scouted) ** 2) / 4
-    variance, gap = Estimate.mean_of((within + 2 * between) / 3), Estimate.mean_of(between - within)
-    mixed = bool(memory.mean() < 0.15 + 1 / n and gap.value <= 3 * gap.error + 0.1 * variance.value)
+    # A chain that sticks at the truth spoils `within` alone. The two agree where both chains have mixed.
+    variance, gap = Estimate.mean_of(between), Estimate.mean_of(between - within)
+    mixed = bool(memory.mean() < 0.15 + 1 / n and abs(gap.value) <= 3 * gap.error + 0.1 * variance.value)
     if not mixed:
         warn(
             team.everyone,
@@ -206,7 +207,7 @@ def _nonlinear(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int)
             "deviation may be too small. The posterior may have several modes, or the data be very precise for so "
             "nonlinear a model: rehearse with a larger noise_std to see a safe figure.",
         )
-    error = np.hypot(variance.error, memory.mean() * variance.value / 3 if mixed else gap.value)
+    error = np.hypot(variance.error, memory.mean() * variance.value / 2 if mixed else gap.value)
     prior_variance = float(truths.var(ddof=1))
     return _rehearsal(Estimate(variance.value, error), prior_variance, n, steps=float(steps.mean()), mixed=mixed)
 
