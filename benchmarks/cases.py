@@ -3,41 +3,26 @@
 import cProfile
 import json
 import pstats
-import resource
-import sys
-import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from goed_fd._whitened.goal import Expansion
 
 import contaminant
-import cube
 import goed_fd as goed
+from goed_fd._linalg.layout import Layout
+from goed_fd._linalg.sparse import values
+from goed_fd._tape import goal, taped
+from goed_fd._whitened import forward
+from measuring import gigabytes, main, timed
 from paper_problems import source, tracer
 
 WORLD = fd.COMM_WORLD
 
 
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The shortest time of some runs, and the last result."""
-    seconds = []
-    for _ in range(repeats):
-        result = None  # so that no run finds the factorisations of the one before
-        WORLD.barrier()
-        start = time.perf_counter()
-        result = work()
-        WORLD.barrier()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
-
-
-def gigabytes() -> float:
-    return max(WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9))
+def use_pyadjoints_own_actions() -> None:
+    goal.Taped = forward.Taped = partial(taped.Taped, factored=False)  # type: ignore[misc, assignment]
 
 
 def design(
@@ -54,7 +39,8 @@ def design(
 ) -> dict:
     """From the mesh to a greedy G_q design for the tracer problem."""
     ensemble = fd.Ensemble(WORLD, 1) if members else None
-    goed.InverseProblem._factored = factored
+    if not factored:
+        use_pyadjoints_own_actions()
 
     def job(cells: int = cells, candidates: int = candidates, sensors: int = sensors) -> goed.Design:
         case = tracer(cells, candidates, ensemble.comm if ensemble else WORLD)
@@ -88,10 +74,12 @@ def design(
 def hessian(cells: int) -> dict:
     """A column of the tracer goal's Hessian, from the factored tape and from pyadjoint."""
     case, figures = tracer(cells), {}
-    block = np.asfortranarray(np.random.default_rng(0).standard_normal((case.prior._space.rows, 64)))
+    layout = Layout(case.truth.function_space())
+    block = np.asfortranarray(np.random.default_rng(0).standard_normal((layout.rows, 64)))
     for name, columns in (("factored", 64), ("pyadjoint", 1)):
-        goal = Expansion(case.goal, case.prior, case.truth, second_order=True, check=False, factored=columns > 1)
-        figures[name] = timed(lambda: goal.curvature(block[:, :columns]), 4)[0] / columns  # noqa: B023
+        expansion = goal.Expansion(case.goal, layout, values(case.truth), second_order=True)
+        figures[name] = timed(partial(expansion.curvature, block[:, :columns]), 4)[0] / columns
+        use_pyadjoints_own_actions()
     return figures
 
 
@@ -103,14 +91,13 @@ def eigensolves(cells: int) -> dict:
     return {"seconds": float(np.dot(each, 169 - np.arange(20)))}
 
 
-def demo(name: str, size: int, sensors: int, search: str) -> dict:
-    """From the mesh to the design of the time-dependent or the 3D demo."""
-    build, small = {"contaminant": (contaminant.build, 20), "cube": (cube.build, 3)}[name]
+def plume(steps: int) -> dict:
+    """From the mesh to the design of the contaminant demo."""
 
-    def job(size: int = size, search: str = search) -> goed.Design:
-        return goed.place_sensors(goed.GqOptimal(*build(size, check=False)), sensors, search)
+    def job(steps: int = steps, search: str = "auto") -> goed.Design:
+        return goed.place_sensors(goed.GqOptimal(*contaminant.build(steps, check=False)), 8, search)
 
-    job(small, "greedy")
+    job(20, "greedy")
     return {"seconds": timed(job)[0], "gigabytes": gigabytes()}
 
 
@@ -138,7 +125,4 @@ def searches(name: str) -> dict:
 
 
 if __name__ == "__main__":
-    PETSc.Options()["options_left"] = False
-    result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
-    if WORLD.rank == 0:
-        print(json.dumps(result))
+    main(globals())

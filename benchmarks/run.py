@@ -1,6 +1,7 @@
 """Print the benchmark table. Name some sections to run only those. All of them take about half an hour.
 
-Each figure comes from a fresh process, with one thread a rank, warm kernel caches and check=False.
+Each figure comes from a fresh process, with one thread a rank and warm kernel caches. The sections series and
+defaults have the check on, and the others off.
 The peer section needs Debian's python3-dolfin and hIPPYlib: see docs/performance.md.
 """
 
@@ -25,13 +26,24 @@ Rows = Iterator[tuple[str, str]]
 
 
 @cache
-def measure(case: str, ranks: int = 1, **arguments: Any) -> dict:
+def measure(case: str, ranks: int = 1, script: str = "cases", checkout: str = "", **arguments: Any) -> dict:
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, str(HERE / "cases.py"), case, json.dumps(arguments)]
+    command = [*launcher, sys.executable, str(HERE / f"{script}.py"), case, json.dumps(arguments)]
+    environment = {**ENVIRONMENT, "PYTHONPATH": os.pathsep.join(filter(None, [checkout, SEARCH_PATH]))}
     output = subprocess.run(
-        command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
+        command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
     ).stdout
     return json.loads(output[output.index("{") :].splitlines()[0])
+
+
+def with_defaults(case: str, **arguments: Any) -> tuple[dict, str]:
+    """A case's figures, and how they compare with those of the checkout that ``--against`` names."""
+    ours = measure(case, script="defaults", **arguments)
+    if not OPTIONS.against:
+        return ours, ""
+    theirs = measure(case, script="defaults", checkout=OPTIONS.against, **arguments)
+    speed, value = theirs["seconds"] / ours["seconds"], ours["value"] / theirs["value"]
+    return ours, f"; {speed:.1f} times faster than the other checkout, with {value:.4f} of its G_q"
 
 
 def cost(figures: dict) -> str:
@@ -85,13 +97,42 @@ def scale() -> Rows:
     yield "10,000 candidates, 50 sensors, 99,856 unknowns", f"{cost(many)}; G_q within {many['error']:.0e} of exact"
 
 
+def series() -> Rows:
+    for title, arguments in (
+        ("A plume: 100 loggers of 200 readings, choose 8", {"name": "plume", "sensors": 8}),
+        ("... in a wind that changes with time", {"name": "plume", "sensors": 8, "changing": True}),
+        ("... with 20 steps", {"name": "plume", "sensors": 8, "steps": 20}),
+        ("... with 9 loggers", {"name": "plume", "sensors": 8, "candidates": 3, "exact": False}),
+        ("A wave: 10 receivers of 200 readings, choose 3", {"name": "wave", "sensors": 3}),
+    ):
+        found = measure("logged", script="defaults", **arguments)
+        error = "" if found["error"] is None else f"; G_q within {found['error']:.0e} of exact"
+        yield title, f"{cost(found)}: {found['seconds'] / found['plain']:.0f} plain runs{error}"
+
+
+def defaults() -> Rows:
+    many, ratio = with_defaults("steady", cells=240, candidates=100, sensors=50)
+    yield "10,000 candidates, 50 sensors, 58,081 unknowns", f"{cost(many)}; within {many['error']:.0e} of exact{ratio}"
+    block, ratio = with_defaults("block", cells=46)
+    yield "3D demo, 103,823 unknowns, multigrid", cost(block) + ratio
+    large = measure("steady", script="defaults", cells=315, candidates=13, sensors=20, deviation=True)
+    yield "posterior.std(), 99,856 unknowns", f"{large['deviation']:.3g} s; the design takes {large['seconds']:.3g} s"
+    for reuse, solves in ((False, "plain solves"), (True, "solver objects")):
+        found = measure("sampled", script="defaults", cells=99, samples=64, reuse=reuse)
+        yield f"G_s, 10,000 unknowns, {solves}", f"{found['seconds'] / found['plain'] / 64:.2f} plain runs a sample"
+    for cells, repeats in ((29, 5), (99, 3)):
+        found = measure("numbers", script="defaults", cells=cells, repeats=repeats)
+        yield (
+            f"Two numbers beside the tracer's {(cells + 1) ** 2:,} unknowns",
+            f"{found['joint'] / found['alone'] - 1:+.0%}",
+        )
+    found = measure("rehearsal", script="defaults", surveys=200)
+    yield "Rehearsing the tracer demo", f"{found['seconds']:.3g} s, to {found['accuracy']:.1%}"
+
+
 def demos() -> Rows:
     for steps in (40, 400):
-        yield (
-            f"Contaminant demo, {steps} steps",
-            cost(measure("demo", name="contaminant", size=steps, sensors=8, search="auto")),
-        )
-    yield "3D demo, 103,823 unknowns, multigrid", cost(measure("demo", name="cube", size=46, sensors=5, search="auto"))
+        yield f"Contaminant demo, {steps} steps", cost(measure("plume", steps=steps))
     peaks = measure("loop")
     yield "200 criteria in a loop, 3,600 unknowns", f"{peaks['before']:.3f} GB before, {peaks['after']:.3f} GB after"
 
@@ -120,10 +161,12 @@ def searches() -> Rows:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (peer, tape, scale, demos, ranks, searches)}
+    sections = {section.__name__: section for section in (peer, tape, scale, series, defaults, demos, ranks, searches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
-    wanted = parser.parse_args().sections or list(sections)
+    parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, for the section defaults")
+    OPTIONS = parser.parse_args()
+    wanted = OPTIONS.sections or list(sections)
     if unknown := set(wanted) - set(sections):
         parser.error(f"no section {unknown.pop()!r}: choose among {', '.join(sections)}")
     print("| Case | Result |\n| --- | --- |")

@@ -109,5 +109,5 @@ def tracer(cells: int = 29, candidates: int = 13, comm: Any = fd.COMM_WORLD, reu
 
     prior = goed.BiLaplacianPrior(V, gamma=0.032, delta=0.8, mean=4.0)
     truth = fd.Function(V).interpolate(8 * bump(mesh, 0.3, 0.35, 0.1) + 6 * bump(mesh, 0.7, 0.7, 0.12))
-    extras = {"permeability": kappa, "release": release, "concentration": concentration}
+    extras = {"permeability": kappa, "release": release, "region": region, "concentration": concentration}
     return Case(pressure, tracer_in_region, prior, goed.Sensors(grid(candidates), 1e-5**0.5), truth, boxes, extras)
