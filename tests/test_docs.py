@@ -60,6 +60,8 @@ def test_the_tracer_demo(launcher, tmp_path):
     ("name", "flags", "printed", "figures"),
     [
         ("deployment", [], "K11", 1),
+        ("aquifer", ["--quick"], "Nature's is", 1),
+        ("study_criteria", ["--quick"], "rehearsed", 0),
         ("contaminant", [], "predicts an exposure", 1),
         ("cube", ["--cells", "5"], "design of 5 sensors", 1),
         ("study_source", ["--quick"], "std_random_median", 7),

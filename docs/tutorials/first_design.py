@@ -2,8 +2,8 @@
 # # A first design
 #
 # A tracer leaks into porous rock, and the groundwater carries it off. We must predict how much of it gathers in two
-# boxes downstream. The flow is driven by a source of fluid that we know only roughly, and all that we can measure is the
-# pressure, at ten places. Which ten?
+# boxes downstream. The flow is driven by a source of fluid that we know only roughly, and all that we can measure is
+# the pressure, at ten places. Which ten?
 #
 # This is the problem of section 5.2 of Neuberger, Alexanderian and van Bloemen Waanders. It starts as any Firedrake
 # program does: a mesh, a winding channel of high permeability, the leak and the boxes.

@@ -1,4 +1,4 @@
-"""Markov chains on the posterior of a nonlinear model. The page on the method derives them.
+"""Markov chains on the posterior of a nonlinear model. See "Rehearsals" in docs/method.md.
 
 A chart maps white noise u to the whitened unknowns, so that the image is nearly the posterior. The chains make
 preconditioned Crank-Nicolson steps in u, and accept by the weight: the posterior's density over the image's.

@@ -4,6 +4,8 @@ The unknown is a standard normal vector of r numbers, and candidate i reads ``re
 unit noise. For a design with the stacked readings B, the QR factorisation ``[Bᵀ; I] = [Y; N] R`` gives the
 posterior covariance ``P = I − Y Yᵀ = Eᵀ E``, with ``E = [I − Y Yᵀ; −N Yᵀ]``. Working with these square roots,
 and never with ``B Bᵀ + I``, keeps the digits when noise is tiny or candidates coincide.
+
+"Scoring every move", in docs/method.md, derives the updates.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The few directions in the unknowns that sensors can see. The page on the method compares the ways to find them."""
+"""The few directions in the unknowns that sensors can see. docs/method.md compares the ways to find them."""
 
 from contextlib import closing
 from typing import NamedTuple
