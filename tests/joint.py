@@ -74,7 +74,7 @@ class Mixture:
     """A source field, zones on another mesh, a flux of the order of 1e-9 and a boundary level of the order of 1e6."""
 
     def __init__(self, comm=fd.COMM_WORLD):
-        mesh, coarse = fd.UnitSquareMesh(3, 3, comm=comm), fd.UnitSquareMesh(1, 2, comm=comm)
+        mesh, coarse = fd.UnitSquareMesh(3, 3, comm=comm), fd.RectangleMesh(1, 2, 1.07, 1.03, comm=comm)
         self.V, self.Z = V, Z = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(coarse, "DG", 0)
         x, y = fd.SpatialCoordinate(coarse)
         modes = [fd.Function(Z).interpolate(shape) for shape in (fd.conditional(y > 0.5, 1, 0), x, x + y)]
