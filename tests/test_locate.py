@@ -124,6 +124,14 @@ def test_within_moves_drops_and_keeps_every_attribute():
     assert near.cost.tolist() == near.bias_std.tolist() == [0, 2, 3, 5]
 
 
+@pytest.mark.parametrize(
+    "make", [lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), lambda: fd.PeriodicUnitCubeMesh(3, 3, 3)]
+)
+def test_snapping_to_the_edge_of_a_cube(make):
+    with pytest.warns(UserWarning, match="moved 1"):
+        assert Sensors([(1.05, 0.3, -0.05)], 1).within(make(), 0.1).points[0] == pytest.approx([1, 0.3, 0], abs=1e-14)
+
+
 def test_degrees_on_a_mesh_in_metres(folder):
     mesh, path = fd.RectangleMesh(3, 3, 5000, 5000), folder / f"{fd.COMM_WORLD.rank}.csv"
     for use in (Sensors([(-93.1, 44.9)], 1).within, lambda mesh: read_at(mesh, [(-93.1, 44.9)])):

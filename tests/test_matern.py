@@ -86,6 +86,11 @@ def test_an_ordinary_domain_keeps_the_formula_of_free_space():
     profile = 1 + nodes(V)[:, 0]
     varying = matern(V, 2 + 2 * fd.SpatialCoordinate(V.mesh())[0], 0.5)
     assert covariance(varying) == pytest.approx(np.outer(profile, profile) * expected, abs=1e-10)
+    zones = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0))
+    zones.interpolate(fd.conditional(fd.SpatialCoordinate(V.mesh())[0] > 0.5, 6, 2))
+    assert whole(matern(V, zones, 0.5).std()) == pytest.approx(
+        np.where(profile > 1.51, 3, 1) * expected.diagonal() ** 0.5
+    )
 
 
 def test_a_length_for_each_axis_is_a_stretched_isotropic_field():

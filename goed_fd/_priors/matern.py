@@ -52,6 +52,8 @@ def deviation(V: Space, std: Field) -> tuple[float, np.ndarray | None]:
     if V.value_shape and not std.ufl_shape:
         std = std * fd.Constant(np.ones(V.value_shape))
     profile = values(as_field(V, std, "std"))
+    if not (isinstance(std, fd.Function) and std.function_space() == V):  # where zones meet, any partition must agree
+        profile = values(fd.assemble(fd.interpolate(std, V, access=fd.MIN)))
     if (least := min(V.comm.allgather(profile.min(initial=np.inf)))) <= 0:
         raise ValueError(f"std must be positive at every node, but its least value is {least:g}.")
     return 1.0, profile

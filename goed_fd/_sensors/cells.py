@@ -1,7 +1,10 @@
 """A mesh's cells as maps from the reference cell, and the nearest point on them."""
 
+from functools import reduce
 from typing import NamedTuple
 
+import FIAT
+import finat
 import numpy as np
 
 from .._support.neighbours import tree_of
@@ -18,11 +21,19 @@ class Face(NamedTuple):
     """Orthonormal columns that span it."""
 
 
+def _tabulable(element: finat.finiteelementbase.FiniteElementBase) -> FIAT.FiniteElement:
+    """The same element in FIAT, whose products have only two factors where a hexahedron's has three."""
+    element = getattr(element, "product", element)
+    if isinstance(element, finat.TensorProductElement):
+        return reduce(FIAT.TensorProductElement, map(_tabulable, element.factors))
+    return element.fiat_equivalent
+
+
 class Shape:
     """The reference cell of a mesh, and the basis functions of its coordinates."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._element = mesh.coordinates.function_space().finat_element.fiat_equivalent
+        self._element = _tabulable(mesh.coordinates.function_space().finat_element)
         self.degree = int(np.max(mesh.ufl_coordinate_element().degree()))
         self.dimension = mesh.topological_dimension
         reference = self._element.get_reference_element()

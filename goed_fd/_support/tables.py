@@ -14,7 +14,7 @@ def html_table(columns: dict[str, list[str]], caption: str, footer: str = "") ->
     """The same as HTML, in which all text is escaped. The lines of the `footer` go below the rows."""
 
     def row(tag: str, cells: tuple[str, ...]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        return "<tr>" + "".join(f'<{tag} style="text-align: right">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
 
     head = row("th", tuple(columns))
     body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
