@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -15,11 +15,13 @@ from .._support.parallel import total
 from .._support.sharing import count
 from .._support.types import Form, Space
 from .assembly import constrained_matrix
+from .multigrid import StripMultigrid
 from .options import SolverOptions
 from .sparse import Sparse, rows
 
 # A good design leaves a millionth of the prior variance, so derivatives need more digits than a state does.
 _RTOL = 1e-10
+_WORTH_A_STRIP = 3  # columns
 _ALGEBRAIC = {
     "none",
     "jacobi",
@@ -107,11 +109,24 @@ class Iterative:
             self._methods[transposed] = self._build(transposed)
         return self._methods[transposed]
 
+    @cached_property
+    def _strips(self) -> StripMultigrid | None:
+        if self._as_given or not self._symmetric or self._parameters["pc_type"] != "gamg":
+            return None
+        ksp, surroundings = self.method()
+        with surroundings():
+            ksp.setUp()
+        return StripMultigrid(ksp.pc) if StripMultigrid.suits(ksp, self._parameters) else None
+
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
         result = np.empty(block.shape, order="F")
         try:
             ksp, surroundings = self.method(transposed and not self._as_given)
+            if block.shape[1] >= _WORTH_A_STRIP and self._strips:
+                if (solved := self._strips.solve(block, self._tolerances[0])) is not None:
+                    return solved
+                self._strips = None
             solution, right = ksp.getOperators()[0].createVecs()
             with surroundings():
                 for column in range(block.shape[1]):

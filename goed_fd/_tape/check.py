@@ -11,6 +11,7 @@ STEPS = (1e-2, 1e-3, 1e-1, 1e-4, 1.0, 1e-5, 10.0, 1e-6, 100.0, 1e-7, 1e3)
 ALARM = 2e-2
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-12
+_EPSILON = 5e-17
 
 
 def size(array: np.ndarray) -> float:
@@ -87,14 +88,16 @@ class Line:
         bent = near * min(step, STEPS[0]) * abs(found[1])
         scales = [sizes[0] + sizes[1] + size(bent), sizes[1] + near * 1e-3 * sizes[0]]
         rounding = near * 1e-2 * _ROUNDING * size(self.value)
+        limits = [min(allowed * scale, bound) + rounding for scale in scales]
+        # Nor does a step confirm anything whose effect is lost in rounding.
         orders = {
             order
             for order, recorded in enumerate(self.recorded)
-            if size(found[order] - recorded) > min(allowed * scales[order], bound) + rounding
+            if size(found[order] - recorded) + _EPSILON * size(self.value) / step ** (order + 1) > limits[order]
         }
         slope = self.recorded[0]
-        strays = abs(found[0] - slope) > max(allowed, ALARM) * (abs(slope) + bent) + self._floor
-        return orders, strays & (len(slope) > 1)
+        limit = max(allowed, ALARM) * (abs(slope) + bent) + self._floor
+        return orders, (abs(found[0] - slope) + _EPSILON * abs(self.value) / step > limit) & (len(slope) > 1)
 
     def agrees_at_once(self, bound: float) -> bool:
         """Whether the first step confirms everything, to within `bound` too."""
@@ -133,7 +136,7 @@ class Line:
         pairs = [(size(a - b), a) for a, b in zip(usable, usable[1:], strict=False)]
         if not pairs:
             return None
-        spread, best = min(pairs, key=lambda pair: pair[0] / (size(recorded) + size(pair[1])))
+        spread, best = min(pairs, key=lambda pair: pair[0] / ((order == 0) * size(recorded) + size(pair[1])))
         gap = size(best - recorded)
         if gap <= (10 if entry is None and order == 0 else 100) * spread:
             return None

@@ -156,7 +156,7 @@ def factor(recording: Recording, calculus: Calculus, room: float, second_order: 
             walk.steps.append(operation)
             continue
         walk.where = operation.where
-        foreign = None if factored else _as_block(operation)
+        foreign = None if factored or isinstance(operation, Interpolation) else _as_block(operation)
         try:
             if foreign is None:
                 _add(walk, operation)

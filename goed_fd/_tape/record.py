@@ -54,7 +54,7 @@ def _call_user(function: Callable[[Unknown], T], m: Unknown, what: str) -> T:
     except (fd.ConvergenceError, PETSc.Error, np.linalg.LinAlgError, FloatingPointError, OverflowError) as error:
         raise SolveError(
             f"A solve in {what} diverged. Check its boundary conditions and solver_parameters, and that the prior "
-            f"keeps m where the PDE has a solution. The solver said: {' '.join(str(error).split())}"
+            f"keeps m where the PDE has a solution. The solver said: {' '.join(str(error.__cause__ or error).split())}"
         ) from error
 
 

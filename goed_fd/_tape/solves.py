@@ -112,7 +112,7 @@ def _add_fixed_map(walk: Walk, solve: Solve) -> bool:
     if varies and shortfall > _NEARLY_EXACT:
         raise ModelError(
             f"The solve at {solve.where} uses {method}, which does not solve the equation, on a matrix that depends on "
-            'm. Use a Krylov method that converges, or lump the mass in the form: dx(scheme="vertex", degree=1).'
+            'm. Use a Krylov method that converges, or lump the mass in the form: dx(scheme="KMV", degree=1).'
         )
     if varies or not shortfall:
         return False

@@ -46,8 +46,8 @@ def run(function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, 
 class Taped:
     """Tapes ``function(m)``, a list of Functions and assembled numbers, and factors the tape.
 
-    Tapes with the same `layout` object share their symbolic work. Without `factored`, solves, assemblies and
-    interpolations go through pyadjoint's own actions wherever those are right.
+    Tapes with the same `layout` object share their symbolic work. Without `factored`, solves and assemblies go
+    through pyadjoint's own actions wherever those are right.
 
     Attributes
     ----------

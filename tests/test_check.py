@@ -1,0 +1,298 @@
+"""A wrong or missing derivative is refused by name, and a sound one passes."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import DirichletBC, Function, assemble, conditional, dx, grad, inner
+from mpi4py import MPI
+
+import goed_fd as goed
+from differences import as_list, assert_curvature, layout_of, rough
+from goed_fd._linalg.direct import shared_factorisations
+from goed_fd._support import sharing
+from goed_fd._tape.taped import Taped, run
+from models import NONLINEAR, points, poisson, square
+
+V, u, v = square(4)
+R = fd.FunctionSpace(V.mesh(), "R", 0)
+JOINT = {"field": V, "number": R}
+DIFFUSION = u * v + inner(grad(u), grad(v))
+HEAT = DIFFUSION * dx
+
+
+def check(forward, spaces=V, second_order=False, scale=0.3):
+    """Tape at one, and check along a direction that is mostly a shift."""
+    layout = layout_of(spaces)
+    taped = Taped(as_list(forward), layout, np.ones(layout.rows), "the model", second_order=second_order)
+    directions = {name: np.zeros(layout.rows) for name in layout.names}
+    for name, rows in zip(layout.names, layout.slices, strict=True):
+        directions[name][rows] = scale * (1 + 0.5 * rough(layout, 0)[rows, 0])
+
+    def measure(blocks):
+        mine = [0 * like if one is None else one for one, like in zip(blocks, taped.results, strict=True)]
+        return np.concatenate(V.comm.allgather(np.concatenate(mine)))
+
+    taped.check(directions, measure)
+    return taped
+
+
+def copied(m):
+    copy = Function(m.function_space())
+    copy.dat.data[:] = m.dat.data_ro
+    return copy
+
+
+def solved(m, a=HEAT, parameters=None, bounds=None, **options):
+    state = Function(V)
+    problem = fd.LinearVariationalProblem(a, m * v * dx, state, DirichletBC(V, 0, 1), **options)
+    fd.LinearVariationalSolver(problem, solver_parameters=parameters).solve(bounds=bounds)
+    return state
+
+
+def limited(m):
+    field = Function(fd.FunctionSpace(V.mesh(), "DG", 1)).interpolate(m)
+    fd.VertexBasedLimiter(field.function_space()).apply(field)
+    return field
+
+
+def assembled_matrix(m):
+    fd.solve(assemble(HEAT), state := Function(V), assemble(m * v * dx))
+    return state
+
+
+def paused(m):
+    with fd.adjoint.stop_annotating():
+        twice = Function(V).assign(2 * m)
+    return Function(V).assign(m + twice)
+
+
+def stale():
+    k, state = Function(V), Function(V)
+    problem = fd.LinearVariationalProblem(k * DIFFUSION * dx, v * dx, state, constant_jacobian=True)
+    return k, state, fd.LinearVariationalSolver(problem)
+
+
+def stale_matrix(m, kept=stale()):  # noqa: B008
+    k, state, solver = kept
+    k.assign(m)
+    solver.solve()
+    return state
+
+
+BOUNDS = Function(V), Function(V).assign(1)
+REFUSED = {
+    "limiter": (limited, "slope limiter VertexBasedLimiter"),
+    "restrict": (lambda m: solved(m, restrict=True), "restrict=True"),
+    "bounds": (lambda m: solved(m, parameters={"snes_type": "vinewtonrsls"}, bounds=BOUNDS), "bounds="),
+    "matrix": (assembled_matrix, r"solve\(A, u, b\)"),
+    "stale": (stale_matrix, "constant_jacobian"),
+    "lumped in m": (
+        lambda m: solved(m, m * DIFFUSION * dx, {"ksp_type": "preonly", "pc_type": "jacobi"}),
+        "preonly.*jacobi",
+    ),
+    "data": (lambda m: Function(V).assign(m + copied(m)), r"50%.*\.dat\.data"),
+    "only data": (copied, r"does not depend on m.*\.dat\.data"),
+    "float": (lambda m: Function(V).assign(float(assemble(m * dx)) * m), r"float\("),
+    "math": (lambda m: math.exp(assemble(m * dx)) * assemble(m * dx), "numpy.log"),
+    "paused": (paused, "stop_annotating"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_cannot_be_taped_is_named_with_its_line_and_nothing_else(name):
+    with pytest.raises(goed.ModelError, match=REFUSED[name][1]) as caught:
+        check(REFUSED[name][0])
+    assert "test_check.py:" in str(caught.value)
+    words = (
+        "limiter",
+        "restrict",
+        "bounds",
+        "solve(A",
+        "constant_jac",
+        "preonly",
+        ".dat.",
+        "float(",
+        "math",
+        "stop_ann",
+    )
+    assert sum(word in str(caught.value) for word in words) == 1
+
+
+def test_what_cannot_be_taped_may_serve_data_that_do_not_depend_on_m():
+    assert check(lambda m: Function(V).interpolate(m * assembled_matrix(1.0) + limited(BOUNDS[1]))).affine
+
+
+def test_a_constant_matrix_that_is_renewed_passes():
+    k, state, solver = stale()
+
+    def forward(m):
+        k.assign(m)
+        solver.invalidate_jacobian()
+        solver.solve()
+        return state
+
+    assert check(forward).affine is False
+
+
+def test_a_function_that_does_not_react_is_caught():
+    def forward(m):
+        field = Function(V).assign(m)
+        field.dat.data[:] = 1.0
+        return field
+
+    with pytest.raises(goed.ModelError, match="100%"):
+        check(forward)
+
+
+@pytest.mark.parametrize("second_order", [False, True])
+def test_a_small_part_cannot_hide_behind_a_large_one(second_order):
+    def goal(number):
+        return lambda m: assemble((m.field**3 + 1e-5 * number(m.number)) * dx)
+
+    for leaky in (lambda n: fd.Constant(float(n)), lambda n: n + fd.Constant(float(n))):
+        with pytest.raises(goed.ModelError, match=r"with respect to number.*float\("):
+            check(goal(leaky), JOINT, second_order)
+    assert check(goal(lambda n: n), JOINT, second_order).unused == []
+    assert check(goal(lambda n: 1.0), JOINT, second_order).unused == ["number"]
+
+
+def test_sound_parts_share_their_runs():
+    calls = []
+
+    def goal(m):
+        calls.append(1)
+        return assemble(m.field**3 * m.number * dx)
+
+    check(goal, JOINT, second_order=True)
+    assert len(calls) == 3
+
+
+def test_a_small_reading_cannot_hide_behind_a_large_one():
+    with pytest.raises(goed.ModelError, match=r"one of its readings.*\.dat\.data"):
+        check(lambda m: [m, 1e-6 * assemble(copied(m) * dx)])
+
+
+def test_a_small_curvature_cannot_hide_behind_the_slope():
+    with pytest.raises(goed.ModelError, match="second derivative"):
+        check(lambda m: assemble((m + (copied(m) - 1) ** 2) * dx), second_order=True, scale=1e-4)
+
+
+LEVEL = 1 + 0.6 * (fd.SpatialCoordinate(V.mesh())[0] - 0.47)
+JUMPS = {
+    "conditional": lambda m: assemble(conditional(m > LEVEL, m, 0) * dx(degree=2)),
+    "sign": lambda m: assemble((m + fd.sign(m - LEVEL)) * dx(degree=2)),
+    "branch": lambda m: (mean := assemble(m * dx)) + (1.0 if mean > 1.2 else 0.0),
+}
+KINKS = {
+    "abs": lambda m: assemble(abs(m - LEVEL) * dx(degree=2)),
+    "max_value": lambda m: assemble(fd.max_value(m, LEVEL) * dx(degree=2)),
+    "conditional": lambda m: assemble(conditional(m > LEVEL, m - LEVEL, 0) * dx(degree=2)),
+    "number": lambda m: abs(assemble(m * dx) - 1.1),
+}
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_a_jump_that_the_prior_crosses_is_refused(name):
+    with pytest.raises(goed.ModelError, match="jump.*test_check.py.*Smooth"):
+        check(JUMPS[name])
+    check(JUMPS[name], scale=1e-5)
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_a_kink_has_a_first_derivative_and_no_second(name):
+    assert check(KINKS[name]).affine is False
+    with pytest.raises(goed.ModelError, match="no second derivative.*GlOptimal"):
+        check(KINKS[name], second_order=True)
+
+
+def test_a_continuous_slope_passes_and_an_infinite_curvature_does_not():
+    check(lambda m: assemble(fd.max_value(m - LEVEL, 0) ** 2 * dx(degree=2)), second_order=True)
+    with pytest.raises(goed.ModelError, match="no second derivative.*GlOptimal"):
+        check(lambda m: assemble(fd.max_value(m - LEVEL, 0) ** 1.5 * dx(degree=2)), second_order=True)
+
+
+def test_a_far_probes_own_error_does_not_escape():
+    def guarded(m):
+        if abs(np.concatenate(V.comm.allgather(m.dat.data_ro)) - 1).max() > 1e-3:
+            raise AssertionError("out of range")
+        return assemble(m**3 * dx)
+
+    assert check(guarded, second_order=True).affine is False
+
+
+@pytest.mark.parametrize("extra", [{}, {"ksp_error_if_not_converged": None}])
+def test_a_failed_solve_is_a_solve_error_and_spoils_no_later_one(extra):
+    state, k, layout = Function(V), Function(V), layout_of(V)
+    parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, **extra}
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(k * DIFFUSION * dx, v * dx, state), solver_parameters=parameters
+    )
+
+    def forward(m):
+        k.assign(m)
+        solver.solve()
+        return [state]
+
+    with pytest.raises(goed.SolveError):
+        run(forward, layout, np.full(layout.rows, np.nan), "the model")
+    assert run(forward, layout, np.full(layout.rows, 2.0), "the model")[0] == pytest.approx(0.5)
+
+
+def test_a_users_solver_keeps_its_own_preconditioner():
+    k, state, solver = stale()
+    k.assign(2)
+    with shared_factorisations():
+        solver.solve()
+    assert solver.snes.ksp.pc.getType() == "lu"
+    state.assign(0)
+    solver.solve()
+    assert assemble(state * dx) == pytest.approx(0.5)
+
+
+def test_a_tiny_permeability_is_not_singular():
+    W = fd.FunctionSpace(V.mesh(), "RT", 1) * fd.FunctionSpace(V.mesh(), "DG", 0)
+    (q, p), (r, s), k, found = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Constant(1.0), []
+
+    def forward(m):
+        fd.solve((inner(q, r) / k - p * fd.div(r) + fd.div(q) * s) * dx == k * m * s * dx, w := Function(W))
+        return w.sub(1)
+
+    for permeability in (1.0, 1e-19):
+        k.assign(permeability)
+        problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 1, 1), goed.Sensors(points(V)[:2], 0.01))
+        found.append(goed.DOptimal(problem)([0, 1]))
+    assert found[1] == pytest.approx(found[0], rel=1e-8)
+
+
+def test_nothing_is_shared_with_a_freed_communicator():
+    built = []
+    for _ in range(2):
+        comm = MPI.COMM_WORLD.Dup()
+        built.append(sharing.once(comm, "key", type("Thing", (), {})))
+        comm.Free()
+    assert built[0] is not built[1]
+
+
+def test_beyond_the_allowance_matrices_are_made_again(monkeypatch):
+    spaces, forward = NONLINEAR["reaction_in_time"]()
+    layout, growth = layout_of(spaces), []
+    for gigabytes in ("1e-5", "10"):
+        monkeypatch.setenv("GOED_MEMORY_GB", gigabytes)
+        taped = Taped(as_list(forward), layout, np.ones(layout.rows), "the model")
+        kept = sharing.held()
+        del taped
+        growth.append(V.comm.allreduce(kept - sharing.held()))
+    assert growth[0] < growth[1] / 3
+    monkeypatch.setenv("GOED_MEMORY_GB", "1e-5")
+    assert_curvature(spaces, forward)
+    monkeypatch.setenv("GOED_MEMORY_GB", "1e-7")
+    with pytest.raises(MemoryError, match="states.*GOED_MEMORY_GB"):
+        Taped(as_list(forward), layout, np.ones(layout.rows), "the model")
+
+
+def test_inputs_are_what_was_read_and_not_written():
+    factor, weight, work = fd.Constant(2.0), Function(V).assign(3), Function(V)
+    inputs = check(lambda m: poisson(V, work.assign(factor * weight) * m)).inputs
+    assert {id(one) for one in inputs} == {id(factor), id(weight)}
