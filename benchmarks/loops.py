@@ -7,7 +7,7 @@ import os
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import firedrake as fd
@@ -81,7 +81,7 @@ def costs(V: fd.FunctionSpace, build: Callable[[int], Model], steps: int, column
     point, direction = (values(fd.Function(V).interpolate(field)) for field in (1 + x * y, fd.sin(5 * x + y)))
     block = np.asfortranarray(np.random.default_rng(0).standard_normal((layout.rows, columns)))
 
-    def measure(blocks: list) -> np.ndarray:
+    def measure(blocks: Sequence) -> np.ndarray:
         return np.concatenate(blocks)
 
     for forward in (build(2), build(steps)):  # the first warms the caches
@@ -133,8 +133,8 @@ def gradients() -> Iterator[tuple[str, str]]:
     def goal(m: fd.Function) -> list:
         return [case.goal(m)]
 
-    def gradient(shift: float) -> None:
-        Taped(goal, layout, point + shift, "the goal").derivatives.adjoint([np.ones((1, 1))])
+    def gradient(shift: float) -> np.ndarray | None:
+        return Taped(goal, layout, point + shift, "the goal").derivatives.adjoint([np.ones((1, 1))])
 
     for count in (2, 10):
         plain, _ = timed(lambda: [run(goal, layout, point + i / 9, "the goal") for i in range(count)])  # noqa: B023

@@ -28,7 +28,7 @@ def _call(name: str, rows: int, *arrays: np.ndarray | None) -> None:
 
 def _strip(rows: int, kind: type) -> np.ndarray:
     """Zeros whose rows start on cache lines."""
-    raw = np.zeros((rows + 1) * WIDTH, kind)
+    raw: np.ndarray = np.zeros((rows + 1) * WIDTH, kind)
     return raw[-raw.ctypes.data % 64 // raw.itemsize :][: rows * WIDTH].reshape(rows, WIDTH)
 
 

@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -148,7 +147,7 @@ def boundary_value(bc: fd.DirichletBC) -> Expression:
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
         return bc._function_arg
-    return update.func.__self__.operand if isinstance(update, partial) else update.__self__.source
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
 
 
 def basis_vectors(basis: fd.VectorSpaceBasis) -> tuple[list[fd.Function], bool]:

@@ -4,7 +4,7 @@ import secrets
 import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -16,7 +16,7 @@ _bytes: Counter = Counter()
 
 def once(comm: MPI.Comm, key: Hashable, build: Callable[[], T]) -> T:
     """The living object that every rank finds under its own `key`, or else a new one."""
-    shelf = comm.Get_attr(_SHELF)
+    shelf: Any = comm.Get_attr(_SHELF)
     if shelf is None:
         comm.Set_attr(_SHELF, shelf := weakref.WeakValueDictionary())
     found = shelf.get(key)
@@ -32,7 +32,11 @@ def once(comm: MPI.Comm, key: Hashable, build: Callable[[], T]) -> T:
 def count(owner: object, size: float) -> None:
     """Add this many bytes to `held`, for as long as their owner lives."""
     _bytes["held"] += int(size)
-    weakref.finalize(owner, _bytes.subtract, held=int(size))
+    weakref.finalize(owner, _release, int(size))
+
+
+def _release(size: int) -> None:
+    _bytes["held"] -= size
 
 
 def held() -> int:

@@ -1,5 +1,6 @@
 """Recording assignments: to Functions, to Constants and through boundary conditions."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from firedrake.petsc import PETSc
 from .._linalg.assembly import boundary_rows, is_real, primal
 from .._linalg.sparse import Diagonal, Operator, Selection, Sparse, as_function, rows, values
 from .._support.internals import Terminal, boundary_value, layout_vector, number, subspace_path
-from .._support.types import Expression, Space
+from .._support.types import Expression, Field, Space
 from .ledger import Ledger
 from .operations import Interpolation, Number, Product
 from .scene import terminals
@@ -90,7 +91,7 @@ def _sum(ledger: Ledger, target: fd.Function, terms: list[Term]) -> tuple[int | 
             variable, W = next(iter(ledger.needs(field)), None), primal(field.function_space())
             moves = W.mesh() != V.mesh() or W.dim() != V.dim()
             if moves:
-                transfer, reached = ledger.remember(("transfer", W, V), None, lambda W=W: _transfer(W, V))
+                transfer, reached = ledger.remember(("transfer", W, V), None, _transfer, W, V)
                 variable = ledger.combine([(variable, transfer)], size)
         if factor is None:
             parts.append((variable, Diagonal(1.0 if variable is None else value_of(weight))))
@@ -106,13 +107,13 @@ def _sum(ledger: Ledger, target: fd.Function, terms: list[Term]) -> tuple[int | 
     return ledger.combine(parts, size), reached
 
 
-def _as_expression(ledger: Ledger, given: object) -> Expression:
+def _as_expression(ledger: Ledger, given: Field) -> Expression:
     """A number that depends on m becomes a Constant, and so stays on the tape."""
     if isinstance(given, ufl.classes.Expr | ufl.BaseForm):
         return given
-    if isinstance(given, list | tuple | np.ndarray):
-        return ufl.as_tensor([_as_expression(ledger, one) for one in given]) if np.ndim(given) else float(given)
-    return as_constant(ledger, given) if ledger.variable(given) is not None else ufl.as_ufl(given)
+    if isinstance(given, list | tuple) or np.ndim(given):
+        return ufl.as_tensor([_as_expression(ledger, one) for one in given])
+    return as_constant(ledger, given) if ledger.variable(given) is not None else ufl.as_ufl(np.asarray(given).item())
 
 
 def as_constant(ledger: Ledger, value: float) -> fd.Constant:
@@ -191,11 +192,17 @@ def set_constant(
     return result
 
 
+def _nodes(bc: fd.DirichletBC) -> tuple:
+    """Equal for conditions that fix the same rows on every rank."""
+    return subspace_path(bc), *bc.function_space().comm.allgather(hashlib.sha256(bc.nodes.tobytes()).digest())
+
+
 class Boundary:
     """Where some Dirichlet conditions act in the space `V`. Where they overlap, the last one holds."""
 
     def __init__(self, V: Space, bcs: Sequence[fd.DirichletBC]) -> None:
-        self.touched, self._places = np.zeros(rows(V), bool), []
+        self.touched = np.zeros(rows(V), bool)
+        self._places: list[Selection] = []
         for bc in reversed(bcs):
             targets, sources = boundary_rows(V, bc)
             mine = ~self.touched[targets]
@@ -205,9 +212,7 @@ class Boundary:
     @classmethod
     def of(cls, ledger: Ledger, V: Space, bcs: Sequence[fd.DirichletBC]) -> "Boundary":
         """The same object for conditions at the same nodes."""
-        nodes = [ledger.remember("nodes", bc, lambda bc=bc: (subspace_path(bc), bc.nodes.tobytes())) for bc in bcs]
-        if V.comm.size > 1:  # equal nodes on one rank need not be equal on all
-            nodes = [ledger.remember("everywhere", one, lambda one=one: tuple(V.comm.allgather(one))) for one in nodes]
+        nodes = [ledger.remember("nodes", bc, _nodes, bc) for bc in bcs]
         return ledger.remember(("boundary", V, *nodes), None, lambda: cls(V, bcs))
 
     @cached_property

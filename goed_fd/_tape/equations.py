@@ -16,7 +16,7 @@ from .._support.types import Form
 from .assignments import Boundary
 from .ledger import Ledger
 from .operations import Refusal, Solve
-from .scene import Scene
+from .scene import Scene, terminals
 
 _USE_A_FORM = "Write solve(a == L, u, bcs), or reuse a LinearVariationalSolver."
 _STALE = (
@@ -38,17 +38,17 @@ def _is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
     return len(holding) == len(_integrals(problem.J))
 
 
-def is_derivative(jacobian: Form, residual: Form, state: fd.Function) -> bool:
-    """Whether a Jacobian is plainly the residual's own."""
-    given, true = expand_derivatives(jacobian), expand_derivatives(fd.derivative(residual, state))
-    forms = isinstance(given, ufl.Form) and isinstance(true, ufl.Form)
-    return forms and given.signature() == true.signature() and given.coefficients() == true.coefficients()
+def _has_own_jacobian(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
+    """Whether the Jacobian is plainly the residual's derivative."""
+    if "own" not in known:
+        given, true = expand_derivatives(problem.J), expand_derivatives(fd.derivative(problem.F, problem.u))
+        forms = isinstance(given, ufl.Form) and isinstance(true, ufl.Form)
+        known["own"] = forms and given.signature() == true.signature() and terminals(given) == terminals(true)
+    return known["own"]
 
 
-def _one_step_is_enough(problem: fd.NonlinearVariationalProblem) -> bool:
-    return problem.u not in expand_derivatives(problem.J).coefficients() and is_derivative(
-        problem.J, problem.F, problem.u
-    )
+def _one_step_is_enough(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
+    return problem.u not in expand_derivatives(problem.J).coefficients() and _has_own_jacobian(known, problem)
 
 
 def _obstacle(problem: fd.NonlinearVariationalProblem, bounds: object) -> tuple[str, str] | None:
@@ -68,12 +68,12 @@ def _obstacle(problem: fd.NonlinearVariationalProblem, bounds: object) -> tuple[
 def renew(ledger: Ledger, perform: Callable, solver: VariationalSolver, *_: object, **__: object) -> None:
     """A solver is made, or told to assemble its matrix again."""
     perform()
-    ledger.remember("matrices", solver, dict).update(scene=None)
+    ledger.notes(solver)["scene"] = None
 
 
 def _matrix_scene(ledger: Ledger, solver: VariationalSolver, setup: Setup, scene: Scene) -> Scene | None:
     """The values with which a solver's constant matrix was assembled, unless they are those of an earlier m."""
-    known = ledger.remember("matrices", solver, dict)
+    known = ledger.notes(solver)
     if "scene" not in known:
         if ledger.needs(setup.problem.J):
             return None
@@ -84,13 +84,16 @@ def _matrix_scene(ledger: Ledger, solver: VariationalSolver, setup: Setup, scene
 
 def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: object = None) -> object:
     """``solver.solve()``, which is also where ``solve(...)`` ends up."""
-    setup = ledger.remember("setup", solver, lambda: internals.setup_of(solver))
+    known = ledger.notes(solver)
+    setup = known["setup"] = known.get("setup") or internals.setup_of(solver)
     problem, snes = setup.problem, solver.snes
     if obstacle := _obstacle(problem, bounds):
         return _refuse(ledger, perform, problem, obstacle)
     one_step = snes.getType() == "ksponly" or snes.max_it == 1
-    linear = ledger.remember("linear", problem, lambda: _is_linear(problem))
-    settled = linear or not one_step or ledger.remember("enough", problem, lambda: _one_step_is_enough(problem))
+    if "linear" not in known:
+        known["linear"] = _is_linear(problem)
+        known["settled"] = known["linear"] or not one_step or _one_step_is_enough(known, problem)
+    linear, settled = known["linear"], known["settled"]
     boundary = Boundary.of(ledger, problem.u.function_space(), problem.bcs)
     lifted = boundary.lift(ledger, problem.bcs)
     forms = [form for form in (problem.F, problem.J, problem.Jp) if form is not None]
@@ -119,7 +122,7 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
     if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
         ledger.doubt("A nonlinear solve stops after a fixed number of iterations. Let it converge, or take just one.")
     tolerance = snes.rtol if not one_step else 0.0 if options.direct else options.rtol
-    needs = ledger.needs(problem.F, but=problem.u)
+    needs: list[int | None] = [*ledger.needs(problem.F, but=problem.u)]
     if not settled:
         needs += [matrix_scene[one].variable for one in ledger.terminals(problem.J)]
     if not settled or options.fixed or options.nullspace is not None:
@@ -131,6 +134,7 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
         linear=linear,
         settled=settled,
         keeps_guess=not (setup.pre_apply_bcs or problem.is_linear),
+        own_jacobian=linear or options.direct or _has_own_jacobian(known, problem),
         tolerance=tolerance,
         needs=[variable for variable in (*needs, lifted) if variable is not None],
     )
@@ -170,7 +174,8 @@ def project(ledger: Ledger, perform: Callable, projector: Projector) -> fd.Funct
     """``projector.project()``, which is also where ``project(...)`` ends up."""
     target, V, bcs = projector.target, projector.target.function_space(), projector.bcs or []
     bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
-    mass, residual = ledger.remember("forms", projector, lambda: _projection(projector))
+    known = ledger.notes(projector)
+    mass, residual = known["forms"] = known.get("forms") or _projection(projector)
     if isinstance(projector, internals.SUPERMESH_PROJECTOR):
         source = next(iter(ledger.needs(projector.source)), None)
         right = ledger.combine([(source, Sparse(projector.mixed_mass))], ledger.size(target))
@@ -196,6 +201,7 @@ def project(ledger: Ledger, perform: Callable, projector: Projector) -> fd.Funct
         linear=not in_place,
         settled=not in_place,
         keeps_guess=in_place,
+        own_jacobian=True,
         tolerance=tolerance,
         needs=needs + ([] if lifted is None else [lifted]),
     )

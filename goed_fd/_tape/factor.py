@@ -87,7 +87,8 @@ def _as_block(operation: Operation) -> Foreign | None:
     else:
         form, compiler = operation.expression, operation.options
     copies = {one: scene[one].frozen(one) for one in terminals(form)}
-    variables = {id(copies[one]): scene[one].variable for one in copies if not isinstance(one, fd.Constant)}
+    fields = [one for one in copies if not isinstance(one, fd.Constant)]
+    variables = {id(copies[one]): variable for one in fields if (variable := scene[one].variable) is not None}
     if set(compiler or {}) - {"scalar_type"} or not set(operation.needs) <= set(variables.values()):
         return None
     form = ufl.replace(form, copies)
@@ -101,7 +102,7 @@ def _as_block(operation: Operation) -> Foreign | None:
             form = fd.interpolate(form, operation.V) if isinstance(operation, Interpolation) else form
             result, block = pyadjoint.create_overloaded_object(fd.assemble(form)), internals.AssembleBlock(form)
         block.add_output(output := result.create_block_variable())
-    inputs = [one for one in block.get_dependencies() if variables.get(id(one.output)) is not None]
+    inputs = [one for one in block.get_dependencies() if id(one.output) in variables]
     needs = [variables[id(one.output)] for one in inputs]
     return Foreign([block], inputs, output, needs=needs, output=operation.output, where=operation.where)
 
@@ -150,7 +151,8 @@ def factor(recording: Recording, calculus: Calculus, room: float, second_order: 
                 f"goed_fd cannot tape {operation.what}, which {recording.what} uses at {operation.where}. "
                 f"{operation.cure}"
             )
-    walk, replayed = Walk(recording, calculus, room, second_order), {}
+    walk = Walk(recording, calculus, room, second_order)
+    replayed: dict[str, str] = {}
     for operation in progress(recording.path, "Factoring the tape"):
         if isinstance(operation, Step):
             walk.steps.append(operation)

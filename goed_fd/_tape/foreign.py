@@ -47,7 +47,7 @@ def add_dependency(
 def add_output(ledger: Ledger, _: Callable, block: pyadjoint.Block, obj: BlockVariable) -> None:
     """An output of a type that is no array joins its block to those that use it."""
     link(block, obj, as_output=True)
-    makers = [ledger.remember("maker", dependency, list) for dependency in block.get_dependencies()]
+    makers: list[list] = [ledger.remember("maker", dependency, list) for dependency in block.get_dependencies()]
     blocks = [*dict.fromkeys(earlier for chain in makers for earlier in chain), block]
     inputs = {private: variable for each in blocks for private, variable in _inputs(ledger, each).items()}
     if not isinstance(obj.output, _ARRAYS):

@@ -36,15 +36,15 @@ class Calculus:
         if len(self._known) > _MOST_ENTRIES:
             self._known.clear()
 
-    def remember(self, key: Hashable, work: Callable[[], T]) -> T:
+    def remember(self, key: Hashable, work: Callable[..., T], *arguments: object) -> T:
         """Do `work` once for each key."""
         if key not in self._known:
-            self._known[key] = work()
+            self._known[key] = work(*arguments)
         return self._known[key]
 
-    def about(self, role: Hashable, subject: object, work: Callable[[], T]) -> T:
+    def about(self, role: Hashable, subject: object, work: Callable[..., T], *arguments: object) -> T:
         """Do `work` once for each role of this very template, or of something made from one."""
-        return self.remember((role, id(subject)), lambda: (subject, work()))[1]
+        return self.remember((role, id(subject)), lambda: (subject, work(*arguments)))[1]
 
     def terminals(self, template: Form | Expression) -> list[Terminal]:
         """A template's terminals."""
@@ -59,7 +59,7 @@ class Calculus:
         kinds = tuple(map(_kind, found))
         if not isinstance(form, ufl.Form):
             stand_ins = {
-                one: self.remember(("stand-in", place, kind), lambda one=one: blank(one))
+                one: self.remember(("stand-in", place, kind), blank, one)
                 for place, (one, kind) in enumerate(zip(found, kinds, strict=True))
             }
             return "expression", ufl.replace(form, stand_ins)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -82,7 +83,7 @@ def _record_interpolation(
     return result
 
 
-def _record_assembly(ledger: Ledger, perform: Callable, form: Form, **options: object) -> object:
+def _record_assembly(ledger: Ledger, perform: Callable, form: Form, **options: Any) -> object:
     rank = len(form.arguments())
     if isinstance(form, fd.Interpolate) and rank == 1 and isinstance(form.argument_slots()[0], ufl.Coargument):
         return _record_interpolation(ledger, perform, form, options.get("tensor"))

@@ -21,7 +21,8 @@ def share_of_jumps(expand: Callable[[float], list[np.ndarray] | None], order: in
 
     `expand` gives ``None`` outside the function's range. A change as small as `floor` is of no interest.
     """
-    steps = list(_ENDS)
+    reach = next((reach for reach in (1.0, 0.2, 0.04) if expand(reach) or expand(-reach)), 1.0)
+    steps = [reach * end for end in _ENDS]
     for halvings in range(_HALVINGS + 1):
         intervals = [(a, b) for a, b in zip(steps, steps[1:], strict=False) if expand(a) and expand(b)]
         if not intervals:

@@ -29,9 +29,9 @@ _INSTALLED = sysconfig.get_path("purelib")
 OURS = __name__.partition(".")[0]
 
 
-def package(frame: FrameType) -> str:
+def package(frame: FrameType | None) -> str:
     """The top-level package of the code that a frame runs."""
-    return frame.f_globals.get("__name__", "").partition(".")[0]
+    return frame.f_globals.get("__name__", "").partition(".")[0] if frame else ""
 
 
 def user_line(stack: Iterable[tuple[FrameType, int]] | None = None) -> str:
@@ -49,11 +49,11 @@ def user_line(stack: Iterable[tuple[FrameType, int]] | None = None) -> str:
 
 
 class _Place(NamedTuple):
-    """An array's values are part `index` of `count` of a variable, from row `start` on."""
+    """An array's values are one `part` of the `parts` of a variable, from row `start` on."""
 
     variable: int
-    index: int
-    count: int
+    part: int
+    parts: int
     start: int
 
 
@@ -79,12 +79,17 @@ class Ledger:
         self._read: dict[int, Terminal] = {}
         self._latest: dict[Hashable, Values] = {}
         self._known: dict[Hashable, tuple] = {}
+        self._notes: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
-    def remember(self, role: Hashable, subject: object, work: Callable[[], T]) -> T:
+    def remember(self, role: Hashable, subject: object, work: Callable[..., T], *arguments: object) -> T:
         """Do `work` once for each role of this very object."""
         if (role, id(subject)) not in self._known:
-            self._known[role, id(subject)] = subject, work()
+            self._known[role, id(subject)] = subject, work(*arguments)
         return self._known[role, id(subject)][1]
+
+    def notes(self, solver: object) -> dict:
+        """What is known of a solver, which is not kept alive for that: it holds a matrix, and perhaps its factors."""
+        return self._notes.setdefault(solver, {})
 
     def doubt(self, message: str) -> None:
         """Note something that the derivatives do not follow, in case they turn out wrong."""

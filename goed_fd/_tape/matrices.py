@@ -59,7 +59,7 @@ class Matrices:
         This is how time steps, goals and criteria come to share matrices and factorisations.
         """
         calculus, (needed, loaded) = self.calculus, self.loader(scene, *templates)
-        shapes = [calculus.about("shape", t, lambda t=t: calculus.shape(t, calculus.terminals(t))) for t in templates]
+        shapes = [calculus.about("shape", t, calculus.shape, t, calculus.terminals(t)) for t in templates]
 
         def rebuild() -> object:
             with loaded():

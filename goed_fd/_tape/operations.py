@@ -81,6 +81,8 @@ class Solve(Operation):
     """Whether an exact inverse of the Jacobian leaves no residual. If not, the solve was one Newton step."""
     keeps_guess: bool
     """Whether the solver started from the state as it was, without the boundary values."""
+    own_jacobian: bool
+    """False if the Jacobian may be a mere stand-in for the derivative, as in a Picard iteration."""
     tolerance: float
     solution: Values = field(init=False)
 

@@ -1,7 +1,7 @@
 """The values that an expression's terminals had when it was recorded."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .._linalg.sparse import values
 from .._support.internals import TensorBase, Terminal, read, write
 from .._support.parallel import anywhere
 from .._support.sharing import count
-from .._support.types import Expression, Form
+from .._support.types import Expression, Form, Mesh
 
 TERMINALS = (fd.Function, fd.Cofunction, fd.Constant)
 
@@ -46,7 +46,8 @@ def geometry(expression: Form | Expression) -> list[fd.Function]:
     if isinstance(expression, ufl.FormSum):
         return list(dict.fromkeys(field for part in expression.components() for field in geometry(part)))
     if isinstance(expression, ufl.Form | ufl.classes.Expr):
-        return [mesh.coordinates for mesh in ufl.domain.extract_domains(expression)]
+        meshes: Sequence[Mesh] = ufl.domain.extract_domains(expression)
+        return [mesh.coordinates for mesh in meshes]
     return []
 
 

@@ -8,8 +8,9 @@ From its guess `w`, with the boundary values in it, a solver takes steps ``−J�
 """
 
 import hashlib
+import operator
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -24,10 +25,9 @@ from .._linalg.sparse import Diagonal, Outer
 from .._support.errors import ModelError, SolveError
 from .._support.internals import read, write
 from .._support.types import Form
-from .equations import is_derivative
 from .forms import Unfactorable
 from .operations import Solve
-from .scene import Scene, Snapshot, blank
+from .scene import Scene, Snapshot, blank, terminals
 from .stored import Stored
 from .walk import Inputs, Walk
 
@@ -37,11 +37,7 @@ _NEARLY_EXACT = 1e-4
 
 def _template(walk: Walk, form: Form, scene: Scene, state: fd.Function) -> tuple[ufl.Form, Scene, fd.Function | None]:
     """The template of a form's integrals, its scene, and its terminal for the state."""
-    integrals = (
-        form
-        if isinstance(form, ufl.Form)
-        else walk.split(form, {one: Snapshot(None, snapshot.values) for one, snapshot in scene.items()})[0]
-    )
+    integrals = walk.integrals(form)
     if integrals is None or any(state in extract_coefficients(inner) for inner in integrals.base_form_operators()):
         raise Unfactorable
     template, values, private = walk.template(integrals, scene, integrals.ufl_domains()[0])
@@ -52,7 +48,7 @@ def _solver(
     walk: Walk, solve: Solve, forms: list[ufl.Form], scene: Scene, options: SolverOptions, as_given: bool
 ) -> Stored:
     """The inverse of ``forms[0]``; a second form is the one to build its preconditioner from."""
-    forms, bcs, terminals = forms[:1] if options.direct else forms, solve.bcs, walk.calculus.terminals
+    forms, bcs = forms[:1] if options.direct else forms, solve.bcs
     boundary = walk.remember("digest", solve.fixed, lambda: hashlib.sha256(solve.fixed.data).digest())
 
     def build() -> Solver:
@@ -65,21 +61,22 @@ def _solver(
     return walk.matrices.shared(forms, scene, (boundary, bool(bcs), options.key, as_given), build)
 
 
+def _twin(template: ufl.Form) -> tuple[ufl.Form, dict]:
+    copies = {one: blank(one) for one in terminals(template)}
+    return ufl.replace(template, copies), copies
+
+
 def _given_matrices(walk: Walk, solve: Solve, state: Snapshot) -> tuple[list[ufl.Form], Scene]:
-    """The templates of the user's Jacobian and preconditioning form, at this state."""
-    forms, scene = [], {}
-    for form in (solve.jacobian, solve.preconditioner):
-        if form is not None:
-            template, values, _ = _template(walk, form, {**solve.matrix_scene, solve.state: state}, solve.state)
-            if any(template is known for known in forms):  # the same shape, which needs terminals of its own
-                copies = walk.calculus.about(
-                    "copies", template, lambda values=values: {t: blank(t) for t in walk.calculus.terminals(forms[0])}
-                )
-                template = walk.calculus.about("copy", template, partial(ufl.replace, template, copies))
-                values = {copies.get(one, one): snapshot for one, snapshot in values.items()}
-            forms.append(template)
-            scene.update(values)
-    return forms, scene
+    """The templates of the user's Jacobian and of any preconditioning form, at this state."""
+    given = {**solve.matrix_scene, solve.state: state}
+    jacobian, scene, _ = _template(walk, solve.jacobian, given, solve.state)
+    if solve.preconditioner is None:
+        return [jacobian], scene
+    preconditioner, values, _ = _template(walk, solve.preconditioner, given, solve.state)
+    if preconditioner is jacobian:  # the same shape, but perhaps with other values
+        preconditioner, copies = walk.calculus.about("twin", jacobian, _twin, jacobian)
+        values = {copies[one]: values[one] for one in copies}
+    return [jacobian, preconditioner], {**scene, **values}
 
 
 def _guess(walk: Walk, solve: Solve) -> Snapshot:
@@ -127,43 +124,52 @@ def _add_fixed_map(walk: Walk, solve: Solve) -> bool:
     return True
 
 
-def _equation(walk: Walk, solve: Solve) -> tuple[ufl.Form, fd.Function, list[ufl.Form], Scene, SolverOptions]:
-    """Minus the integrals whose root was computed, their unknown, the matrices, the scene and how to solve."""
-    calculus, options, compiler = walk.calculus, solve.options, solve.options.form_compiler_parameters
-    solution = Snapshot(None, solve.solution)
+class _Equation(NamedTuple):
+    """What a solve found the root of."""
+
+    negative: ufl.Form
+    """Minus its integrals."""
+    unknown: fd.Function
+    matrices: list[ufl.Form]
+    """Its Jacobian, and perhaps a form to precondition that with."""
+    scene: Scene
+    options: SolverOptions
+
+
+def _converged(walk: Walk, solve: Solve) -> _Equation:
+    """The user's own ``F == 0``."""
+    calculus, options, solution = walk.calculus, solve.options, Snapshot(None, solve.solution)
+    template, scene, state = _template(walk, solve.residual, {**solve.scene, solve.state: solution}, solve.state)
+    residual = walk.pinned(template, options.form_compiler_parameters)
+    if state is None or is_zero(jacobian := calculus.derivative(residual, state)):
+        raise SolveError(f"The equation at {solve.where} does not depend on its unknown.")
+    matrices = [jacobian]
+    if not options.direct and (solve.preconditioner is not None or not solve.own_jacobian):
+        given, values = _given_matrices(walk, solve, solution)
+        matrices, scene = [jacobian, given[-1]], {**scene, **values}
+    if not solve.own_jacobian and options.parameters.get("ksp_type") in _SYMMETRIC_METHODS:
+        options = replace(options, parameters={**options.parameters, "ksp_type": "gmres"})
+    return _Equation(calculus.about("negative", residual, operator.neg, residual), state, matrices, scene, options)
+
+
+def _one_step(walk: Walk, solve: Solve) -> _Equation:
+    """``F(w) + J (u − w) == 0``, which for a plain ``a == L`` does not hold the guess `w` at all."""
+    compiler, solution = solve.options.form_compiler_parameters, Snapshot(None, solve.solution)
     start = solution if solve.settled else _guess(walk, solve)
     template, scene, state = _template(walk, solve.residual, {**solve.scene, solve.state: start}, solve.state)
-    residual, unknown = walk.pinned(template, compiler), state
-    if solve.settled and not solve.linear:
-        forms = [calculus.derivative(residual, state)]
-        if not options.direct:
-            given, values = _given_matrices(walk, solve, start)
-            scene.update(values)
-            if not calculus.about(
-                ("own", id(given[0])), residual, lambda: is_derivative(solve.jacobian, solve.residual, solve.state)
-            ):
-                forms.append(given[-1])  # as in a Picard iteration, where the true Jacobian is not symmetric
-                if options.parameters.get("ksp_type") in _SYMMETRIC_METHODS:
-                    options = replace(options, parameters={**options.parameters, "ksp_type": "gmres"})
-            else:
-                forms += given[1:]
-        return calculus.about("negative", residual, lambda: -residual), state, forms, scene, options
+    matrices, values = _given_matrices(walk, solve, start)
+    residual, jacobian = walk.pinned(template, compiler), walk.pinned(matrices[0], compiler)
 
-    forms, values = _given_matrices(walk, solve, start)
-    scene.update(values)
-    jacobian = walk.pinned(forms[0], compiler)
-    if not solve.settled:
-        unknown = calculus.about("unknown", residual, lambda: blank(state))
-        scene[unknown] = solution
-
-    def negative() -> ufl.Form:
-        trial = jacobian.arguments()[1]
+    def build() -> tuple[ufl.Form, fd.Function, fd.Function]:
+        trial, unknown = jacobian.arguments()[1], blank(solve.state)
+        guess = blank(solve.state) if state is None else state
         if not solve.settled:
-            return -(residual + ufl.replace(jacobian, {trial: unknown - state}))
-        sources = [one for one in residual.integrals() if state not in extract_coefficients(one)]
-        return -ufl.Form([*ufl.replace(jacobian, {trial: state}).integrals(), *sources])
+            return -(residual + ufl.replace(jacobian, {trial: unknown - guess})), unknown, guess
+        sources = [one for one in residual.integrals() if guess not in extract_coefficients(one)]
+        return -ufl.Form([*ufl.replace(jacobian, {trial: unknown}).integrals(), *sources]), unknown, guess
 
-    return calculus.about(("negative", id(jacobian), solve.settled), residual, negative), unknown, forms, scene, options
+    negative, unknown, guess = walk.calculus.about(("one step", id(jacobian), solve.settled), residual, build)
+    return _Equation(negative, unknown, matrices, {**scene, **values, guess: start, unknown: solution}, solve.options)
 
 
 def add_solve(walk: Walk, solve: Solve) -> None:
@@ -171,26 +177,23 @@ def add_solve(walk: Walk, solve: Solve) -> None:
     if solve.options.fixed and _add_fixed_map(walk, solve):
         return
     compiler, size = solve.options.form_compiler_parameters, walk.ledger.rows[solve.output]
-    negative, unknown, forms, scene, options = _equation(walk, solve)
-    if is_zero(forms[0]):
-        raise SolveError(f"The equation at {solve.where} does not depend on its unknown.")
-    inputs: Inputs = walk.slopes(negative, scene, compiler)
-    inputs += [(one, Diagonal(-weight.weight)) for one, weight in walk.split(solve.residual, solve.scene)[1]]
+    equation = _converged if solve.settled and not solve.linear else _one_step
+    negative, unknown, matrices, scene, options = equation(walk, solve)
+    inputs = walk.slopes(negative, scene, compiler)
+    inputs += [(variable, Diagonal(-weight)) for variable, weight in walk.other_terms(solve.residual, solve.scene)]
     walk.note_switches(negative, [unknown])
-    walk.affine &= not walk.active(forms[0], scene) and (
-        solve.linear or not solve.settled or unknown not in walk.calculus.terminals(forms[0])
-    )
+    walk.affine &= not walk.active(matrices[0], scene) and unknown not in walk.calculus.terminals(matrices[0])
 
     extras: Inputs = []
     if solve.lifted is not None:
         opposite = walk.add(walk.new(size), [(solve.lifted, Diagonal(-1.0))])
-        inputs.append((opposite, walk.matrices.matrix(forms[0], scene, compiler)))
+        inputs.append((opposite, walk.matrices.matrix(matrices[0], scene, compiler)))
         extras.append((solve.lifted, Diagonal(1.0)))
     if options.nullspace is not None and (guess := solve.scene[solve.state].variable) is not None:
         null = null_vectors(solve.state.function_space(), options.nullspace)  # no step changes this part of the guess
         extras.append((guess, Outer(null, null, walk.comm)))
     inside = walk.new(size) if extras else solve.output
-    walk.add(inside, inputs, _solver(walk, solve, forms, scene, options, as_given=False))
+    walk.add(inside, inputs, _solver(walk, solve, matrices, scene, options, as_given=False))
     if extras:
         walk.add(solve.output, [(inside, Diagonal(1.0)), *extras])
     walk.bend(inside, negative, {**scene, unknown: Snapshot(solve.output, solve.solution)}, compiler)

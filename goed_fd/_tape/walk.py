@@ -1,7 +1,7 @@
 """Turning assemblies, interpolations and expressions in numbers into steps of the factored tape."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from typing import TypeVar
 
@@ -18,25 +18,28 @@ from .graph import Inverse, Step
 from .matrices import Matrices, Pairs
 from .quadrature import pinned
 from .record import Recording
-from .scene import Scene, Snapshot, Values, terminals
+from .scene import Scene, Snapshot, Values, owned, terminals
 
 T = TypeVar("T")
 Inputs = list[tuple[int, Operator]]
 Terms = Iterable[tuple[int, int, Operator]]
 
 
-def _as_scalars(template: Form | Expression, which: tuple, make: Callable[[], Terminal]) -> tuple:
-    """A template with new scalar terminals for the entries of some of its own; and those, for each."""
-    scalars = {one: [make() for _ in np.ndindex(one.ufl_shape)] for one in which}
-    swaps = {}
-    for one, entries in scalars.items():
-        swaps[one] = entries[0]
-        if one.ufl_shape:
-            array = np.empty(len(entries), object)
-            for place, entry in enumerate(entries):
-                array[place] = entry
-            swaps[one] = ufl.as_tensor(array.reshape(one.ufl_shape).tolist())
-    return ufl.replace(template, swaps), scalars
+def _as_scalars(template: Form | Expression, which: tuple, mesh: Mesh) -> tuple:
+    """A template with Real Functions, or without a mesh Constants, for the entries of some terminals; and those."""
+    R = None if mesh is None else fd.FunctionSpace(next(iter(mesh)), "R", 0)
+    scalars = {
+        one: [fd.Constant(0.0) if R is None else fd.Function(R) for _ in np.ndindex(one.ufl_shape)] for one in which
+    }
+
+    def shaped(entries: Iterator[Terminal], shape: tuple) -> Expression:
+        return ufl.as_tensor([shaped(entries, shape[1:]) for _ in range(shape[0])]) if shape else next(entries)
+
+    return ufl.replace(template, {one: shaped(iter(scalars[one]), one.ufl_shape) for one in which}), scalars
+
+
+def _summands(form: Form) -> list[tuple[Form, Expression]]:
+    return list(zip(form.components(), form.weights(), strict=True)) if isinstance(form, ufl.FormSum) else [(form, 1)]
 
 
 class Walk:
@@ -134,16 +137,11 @@ class Walk:
         template, private = self.remember("template", form, lambda: self.calculus.template(form))
         values = {mine: scene[theirs] for theirs, mine in private.items()}
         values.update((one, scene[one]) for one in self.calculus.geometry(template) if one in scene)
-        if mesh is None:
-            which, make = tuple(private.values()), partial(fd.Constant, 0.0)
-        else:
-            which = tuple(one for one in private.values() if isinstance(one, fd.Constant))
-            which = tuple(one for one in which if values[one].variable is not None)
-            make = lambda: fd.Function(fd.FunctionSpace(next(iter(mesh)), "R", 0))  # noqa: E731
+        which = tuple(private.values())
+        if mesh is not None:
+            which = tuple(one for one in which if isinstance(one, fd.Constant) and values[one].variable is not None)
         if which:
-            template, scalars = self.calculus.about(
-                (mesh, which), template, partial(_as_scalars, template, which, make)
-            )
+            template, scalars = self.calculus.about((mesh, which), template, _as_scalars, template, which, mesh)
             for one, entries in scalars.items():
                 values.update(zip(entries, self._entries(values[one], len(entries)), strict=True))
             values.update((one, scene[one]) for one in self.calculus.geometry(template) if one in scene)
@@ -157,67 +155,65 @@ class Walk:
                 variable = self.add(self.new(self.one), [(variable, pick)])
             yield Snapshot(variable, Values(whole.values.data[place : place + 1]))
 
-    def _variable_of(self, form: Form, scene: Scene) -> int | None:
+    def _variable_of(self, form: Form, scene: Scene) -> int:
         """The variable of a Cofunction, or of a new step for a form that is no integral."""
-        if isinstance(form, fd.Cofunction):
-            return scene[form].variable
+        if isinstance(form, fd.Cofunction) and (variable := scene[form].variable) is not None:
+            return variable
         if not isinstance(form, fd.Interpolate | ufl.Action):
             raise Unfactorable
         dual, other = form.argument_slots() if isinstance(form, fd.Interpolate) else form.ufl_operands
         if not isinstance(dual, fd.Cofunction):
             raise Unfactorable
-        V, source = dual.function_space().dual(), scene[dual].variable
-        if form.arguments():  # point sources, say
-            (test,) = form.arguments()
-            trial = fd.TrialFunction(test.function_space())
-            linear, values, _ = self.template(
-                self.remember("trial", form, lambda: ufl.replace(other, {test: trial})), scene, V.mesh()
-            )
-            if self.active(linear, values):
-                raise Unfactorable
-            transposed = self.matrices.interpolation(linear, V, values, {}).T
-            return self.add(self.new(rows(test.function_space())), [(source, transposed)])
-        field = self.new(rows(V))  # weights on a field
-        self.interpolate(field, other, V, scene, {})
-        template, values, _ = self.template(other, scene, V.mesh())
+        if not form.arguments():
+            return self._pairing(dual, other, scene)
+        (test,), V = form.arguments(), dual.function_space().dual()  # point sources, say
+        swapped = self.remember(
+            "trial", form, lambda: ufl.replace(other, {test: fd.TrialFunction(test.function_space())})
+        )
+        linear, values, _ = self.template(swapped, scene, V.mesh())
+        if self.active(linear, values):
+            raise Unfactorable
+        transposed = self.matrices.interpolation(linear, V, values, {}).T
+        return self.add(self.new(rows(test.function_space())), [(scene[dual].variable, transposed)])
+
+    def _pairing(self, dual: fd.Cofunction, expression: Expression, scene: Scene) -> int:
+        """The variable of a Cofunction's action on an expression."""
+        V, weights = dual.function_space().dual(), scene[dual].variable
+        self.interpolate(field := self.new(rows(V)), expression, V, scene, {})
         inputs = [(field, Outer.column(scene[dual].owned(dual), self.comm).T)]
-        if source is not None:
+        product, comm = self.new(self.one), self.comm
+        if weights is not None:
+            template, values, _ = self.template(expression, scene, V.mesh())
             with self.matrices.loader(values, template)[1]():
-                entries = fd.assemble(fd.interpolate(template, V))
-            inputs.append((source, Outer.column(Snapshot(None, Values(read(entries))).owned(entries), self.comm).T))
+                entries = owned(fd.assemble(fd.interpolate(template, V)), comm)
+            inputs.append((weights, Outer.column(entries, comm).T))
             self.affine &= not self.active(template, values)
-        product = self.add(self.new(self.one), inputs)
-        if source is not None and self.second_order:
-            self.second[product] = lambda weight: [
-                (*pair, Diagonal(self.comm.allreduce(weight.sum()))) for pair in ((source, field), (field, source))
+            self.second[product] = lambda multiplier: [
+                (*pair, Diagonal(comm.allreduce(multiplier.sum()))) for pair in ((weights, field), (field, weights))
             ]
-        return product
+        return self.add(product, inputs)
 
-    def split(self, form: Form, scene: Scene) -> tuple[ufl.Form | None, Inputs]:
-        """Separate a sum into its integrals, if it has any, and the other terms that depend on m."""
+    def integrals(self, form: Form) -> ufl.Form | None:
+        """The integrals in a sum, if it has any."""
 
-        def parts() -> tuple:
-            is_sum = isinstance(form, ufl.FormSum)
-            terms = list(zip(form.components(), form.weights(), strict=True)) if is_sum else [(form, 1)]
-            forms = [part if weight == 1 else weight * part for part, weight in terms if isinstance(part, ufl.Form)]
-            integrals = sum(forms[1:], forms[0]) if forms else None
-            others = [
-                (part, ufl.as_ufl(w), terminals(part), terminals(w))
-                for part, w in terms
-                if not isinstance(part, ufl.Form)
-            ]
-            return None if integrals is None or is_zero(integrals) else integrals, others
+        def add_up() -> ufl.Form | None:
+            forms = [part if w == 1 else w * part for part, w in _summands(form) if isinstance(part, ufl.Form)]
+            return None if not forms or is_zero(whole := sum(forms[1:], forms[0])) else whole
 
-        integrals, others = self.remember("parts", form, parts)
-        inputs: Inputs = []
-        for part, weight, in_part, in_weight in others:
-            if any(scene[one].variable is not None for one in in_weight):
+        return self.remember("integrals", form, add_up)
+
+    def other_terms(self, form: Form, scene: Scene) -> list[tuple[int, float]]:
+        """The variable and the weight of each term of a sum that is no integral, and that depends on m."""
+        terms = []
+        for part, weight in _summands(form):
+            if isinstance(part, ufl.Form):
+                continue
+            if any(scene[one].variable is not None for one in terminals(weight)):
                 raise Unfactorable
-            if any(scene[one].variable is not None for one in in_part):
-                template, values, _ = self.template(weight, scene)
-                if (variable := self._variable_of(part, scene)) is not None:
-                    inputs.append((variable, Diagonal(self._value(template, values))))
-        return integrals, inputs
+            if any(scene[one].variable is not None for one in terminals(part)):
+                factor = self._value(*self.template(weight, scene)[:2]) if terminals(weight) else float(weight)
+                terms.append((self._variable_of(part, scene), factor))
+        return terms
 
     # From templates to steps
 
@@ -252,12 +248,12 @@ class Walk:
 
     def pinned(self, template: ufl.Form, compiler: dict | None) -> ufl.Form:
         """A template whose derivatives have its own quadrature."""
-        return self.calculus.about(("pinned", repr(compiler)), template, partial(pinned, template, compiler))
+        return self.calculus.about(("pinned", repr(compiler)), template, pinned, template, compiler)
 
     def assemble(self, variable: int, form: Form, scene: Scene, compiler: dict | None = None) -> None:
         """Add ``variable = assemble(form)``."""
-        integrals, inputs = self.split(form, scene)
-        if integrals is not None:
+        inputs: Inputs = [(other, Diagonal(weight)) for other, weight in self.other_terms(form, scene)]
+        if (integrals := self.integrals(form)) is not None:
             template, values, _ = self.template(integrals, scene, integrals.ufl_domains()[0])
             template = self.pinned(template, compiler)
             inputs += self.slopes(template, values, compiler)
@@ -278,7 +274,7 @@ class Walk:
         if self.second_order and any(self.active(slope, values) for slope in slopes):
             pairs = self.matrices.pointwise_curvature(template, V, list(active), options)
             self.curve(variable, active, partial(pairs, values))
-        build = lambda linear: self.matrices.interpolation(linear, V, values, options)  # noqa: E731
+        build = partial(self.matrices.interpolation, V=V, scene=values, options=options)
         self.add(variable, self._first(template, values, calculus.pointwise_derivative, build))
 
     def evaluate(self, variable: int, scalar: Expression, scene: Scene) -> None:

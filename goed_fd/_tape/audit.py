@@ -1,0 +1,169 @@
+"""The check of a tape against the user's function: which runs to make, and what to say of them."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from .._linalg.direct import shared_factorisations
+from .._support.errors import ModelError
+from .._support.parallel import anywhere, total, warn
+from . import jumps
+from .check import ALARM, Line, Mismatch, size, tolerance
+from .graph import Blocks, Derivatives
+
+Measure = Callable[[Blocks], np.ndarray]
+_SMOOTH = "Smooth it: 0.5 + 0.5 * tanh(x / width) for a step, sqrt(x**2 + width**2) for abs(x)"
+
+
+class Local(NamedTuple):
+    """A function's results and derivatives at one point."""
+
+    results: Blocks
+    derivatives: Derivatives
+
+
+@dataclass
+class Audit:
+    """One check. `run` and `tape` take an offset from the point `here`, and `suspects` names what left the tape."""
+
+    here: Local
+    run: Callable[[np.ndarray], Blocks]
+    tape: Callable[[np.ndarray], Local]
+    suspects: Callable[[], str]
+    measure: Measure
+    what: str
+    comm: MPI.Comm
+    second_order: bool
+    inexactness: float
+    switches: dict[str, str]
+    affine: bool | None
+
+    def carry_out(self, directions: Mapping[str, np.ndarray], must_be_affine: bool) -> None:
+        """Raise or warn of whatever is wrong, and correct `affine`."""
+        block = np.asfortranarray(np.column_stack(list(directions.values())))
+        slopes, curvature = self._expand(self.here.derivatives, block)
+        value = self.measure(self.here.results).ravel()
+
+        def line(parts: list[int]) -> Line:
+            direction, recorded = block[:, parts].sum(axis=1), [slopes[parts].sum(axis=0)]
+            if self.second_order:
+                recorded.append(curvature[np.ix_(parts, parts)].sum().reshape(1))
+
+            def along(step: float) -> np.ndarray:
+                return self.measure(self.run(step * direction)).ravel()
+
+            return Line(along, value, recorded, self.inexactness)
+
+        names, effects = list(directions), np.linalg.norm(slopes, axis=1) + abs(curvature).sum(axis=1)
+        with shared_factorisations():
+            doubtful = []
+            # The parts that act are tried together, to the accuracy that the least needs; and so are those that do not.
+            for parts in (np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()):
+                bound = 5 * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
+                if parts and not self._passes(together := line(parts), bound, len(names) > 1):
+                    doubtful += [(parts[0], together)] if len(parts) == 1 else [(i, line([i])) for i in parts]
+            for part, one in doubtful:
+                self._confirm(one, f"{self.what} with respect to {names[part]}" if names[part] else self.what)
+            lines = [one for _, one in doubtful]
+            if must_be_affine and not self.affine or (lines and self.affine and not self.second_order):
+                whole = [] if len(names) == 1 and lines else [line(list(range(len(names))))]
+                self._check_affinity(lines + whole, must_be_affine)
+        self._check_smoothness(block.sum(axis=1))
+
+    def _expand(self, derivatives: Derivatives, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The measured slopes, a row for each direction, and the second derivatives between the directions."""
+        tangents, count = derivatives.tangent(block), block.shape[1]
+        if anywhere(self.comm, any(one is not None and not np.isfinite(one).all() for one in tangents)):
+            raise ModelError(f"There is no finite derivative of {self.what} at this point. Choose another, with at=.")
+        columns = [[one if one is None else one[:, i : i + 1] for one in tangents] for i in range(count)]
+        curvature = np.zeros((count, count))
+        if self.second_order:
+            curvature = total(self.comm, block.T @ derivatives.hessian(block))
+        return np.array([self.measure(column).ravel() for column in columns]), curvature
+
+    def _passes(self, line: Line, bound: float, has_parts: bool) -> bool:
+        """The cheapest test that can pass."""
+        if (self.affine and not self.second_order) or (has_parts and not bound):
+            return line.follows_slope(bound)
+        return line.agrees_at_once(bound)
+
+    def _confirm(self, line: Line, what: str) -> None:
+        """Raise or warn, unless some step confirms each derivative or none can tell."""
+        orders, strays = line.unconfirmed()
+        if not orders and not len(strays):
+            return
+        if not line.repeats():
+            raise ModelError(
+                f"Two calls of {self.what} with the same m gave different results. Reset its time and its state (such "
+                f"as the previous time step) at the start of every call, and seed any random numbers.{self.suspects()}"
+            )
+        found = [line.mismatch(order) for order in sorted(orders)] + [line.mismatch(0, int(i)) for i in strays[:500]]
+        mismatches, comm = [one for one in found if one], self.comm
+        for mismatch in mismatches:
+            if mismatch.relative > max(ALARM, tolerance(self.inexactness)):
+                raise ModelError(self._accusation(mismatch, what))
+        if mismatches and mismatches[0].relative > tolerance(self.inexactness):
+            warn(comm, self._accusation(mismatches[0], what))
+        elif 0 in orders and line.is_too_noisy():
+            reason = f"nearby calls fail with {line.failure!r}" if line.failure else "it is too noisy for differences"
+            warn(comm, f"The derivative of {what} could not be checked: {reason}.")
+
+    def _accusation(self, mismatch: Mismatch, what: str) -> str:
+        causes = self.suspects()
+        for kind, where in self.switches.items() if not causes else ():
+            causes += f" At {where} it may have a {kind} at this very m. {_SMOOTH}; or choose another point, with at=."
+        causes = causes or (
+            " Part of it may be off the tape, as values that pass through NumPy are, or a solver may be too loose; "
+            "check=False skips this check."
+        )
+        return (
+            f"The recorded {('first', 'second')[mismatch.order]} derivative of {what} differs from finite differences "
+            f"by {mismatch.relative:.{0 if mismatch.relative > ALARM else 1}%}"
+            f"{'' if mismatch.entry is None else ' in one of its readings'}.{causes}"
+        )
+
+    def _check_affinity(self, lines: list[Line], required: bool) -> None:
+        straight = all(line.is_straight(self.affine) for line in lines)
+        if required and not straight:
+            raise ModelError(
+                "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
+                "design is then locally optimal, and the posterior is the Laplace approximation."
+            )
+        self.affine = self.affine and straight
+
+    def _check_smoothness(self, direction: np.ndarray) -> None:
+        """Refuse jumps that the prior crosses and, for second derivatives, kinks."""
+
+        @cache
+        def expand(step: float) -> list[np.ndarray] | None:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    there = self.tape(step * direction) if step else self.here
+                    slopes, curvature = self._expand(there.derivatives, direction[:, None])
+                    found = [self.measure(there.results).ravel(), slopes[0], *curvature[: self.second_order]]
+            except Exception:  # the step has left the model's range
+                return None
+            return found if np.isfinite(found).all() else None
+
+        orders = [0] * ("jump" in self.switches) + [1] * (self.second_order and bool(self.switches))
+        for order in orders:
+            floor = size((expand(0.0) or [np.zeros(1)] * 2)[order]) * max(1e-2 * order, 1e-9, 300 * self.inexactness)
+            share, where = (
+                jumps.share_of_jumps(expand, order, floor),
+                " or ".join(dict.fromkeys(self.switches.values())),
+            )
+            message = (
+                f"There is a jump in {self.what}, at {where}: jumps make {share:.0%} of its change across the prior, "
+                f"and no derivative sees a discontinuity. {_SMOOTH}.",
+                f"There is no second derivative of {self.what}: it has a kink at {where}, and kinks make {share:.0%} "
+                f"of the change of its slope across the prior. {_SMOOTH}; or use GlOptimal, which needs no curvature.",
+            )[order]
+            if share > jumps.SERIOUS:
+                raise ModelError(message)
+            if share > jumps.NOTICEABLE:
+                warn(self.comm, message)
