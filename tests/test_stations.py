@@ -90,6 +90,8 @@ def test_repeated_candidates_are_named(read):
         ("x,y\n1,2", {"columns": {"x": "E"}}, "no column 'E'"),
         ("x,y\n1,2", {"columns": {"East": "x"}}, "columns must map"),
         ("x,y\nn/a,n/a\n1,2", {}, "row 2 has 'n/a'"),
+        ("x,y\n1,2\n#DIV/0!,2", {}, "row 3 has '#DIV/0!' for x"),
+        ("name,x,y\n#1,1,2\n#2,,2", {}, "row 3 has no value for x"),
         ("x,y\n5m,6m\n1,2", {}, "row 2 has '5m'"),
         ("x,y\n1,2\nm,m", {}, "row 3 has 'm'"),
         ("x,cost\n1,2\n3,", {}, "row 3 has no value for cost"),

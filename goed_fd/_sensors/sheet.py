@@ -19,6 +19,7 @@ MAX_BYTES = 50_000_000  # a million candidates, with names
 FORMULA_STARTS = ("=", "+", "-", "@")
 _DELIMITERS = ";\t|,"
 _TEXTS = ("name", "kind")
+_NO_COMMENT = re.compile(r"#(\d+|N/A|[A-Z/0]+[!?]|##+)")  # a well's number, or a spreadsheet's error
 _WIDTH = re.compile(r"\d+[snd]")
 _UNIT = re.compile(
     r"([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|feet|foot|mi|miles?|dd|(dec(imal)?[\s_.]*)?deg(rees?)?|utm)"
@@ -113,7 +114,7 @@ def _candidate_rows(rows: list[Row], places: dict[str, int], sheet: Sheet) -> li
     kept: list[Row] = []
     for line, cells in rows:
         coordinates = [_cell(cells, place) for place in axes]
-        if cells[0].startswith("#"):
+        if cells[0].startswith("#") and not (_NO_COMMENT.fullmatch(cells[0]) and any(cells[1:])):
             if not all(map(meanings_of, coordinates)):
                 continue
             if not re.match(r"#\d", cells[0]):  # as in "#3", a usual name for a well

@@ -40,7 +40,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _trim(cell: str) -> str:
-    return cell.strip().strip("\ufeff\u200b\x1a").strip()
+    return cell.strip().strip("\ufeff\u200b\x1a\0").strip()
 
 
 def split_rows(text: str, delimiter: str) -> list[Row]:
