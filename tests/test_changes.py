@@ -1,6 +1,7 @@
 """Old and new state are never mixed, and a model's own work is no change."""
 
-from types import SimpleNamespace
+from argparse import Namespace
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -14,14 +15,32 @@ from models import AFFINE, heat, poisson, square
 STRENGTH = 1.0
 
 
+class Defaults:
+    default = 1.0
+
+
+@dataclass(slots=True)
+class Settings(Defaults):
+    flags: Namespace
+    table: dict
+
+
 def notebook():
     """A model that reads something of every sort, each a factor of its source."""
     V, *_ = square(3)
     constant, field, table = fd.Constant(1.0), fd.Function(V).assign(1.0), np.ones(2)
-    settings, number, floated = SimpleNamespace(rate=1.0, options={"gain": 1.0}), 1.0, fd.Constant(1.0)
+    settings, number, floated = Settings(Namespace(gain=1.0), {"rate": 1.0}), 1.0, fd.Constant(1.0)
 
     def forward(m):
-        factor = STRENGTH * number * settings.rate * settings.options["gain"] * table[1] * float(floated)
+        factor = (
+            STRENGTH
+            * number
+            * settings.flags.gain
+            * settings.table["rate"]
+            * settings.default
+            * table[1]
+            * float(floated)
+        )
         return poisson(V, fd.Constant(factor) * constant * field * m)
 
     def rebind():
@@ -35,15 +54,16 @@ def notebook():
         "table": lambda: table.fill(3.0),
         "floated": lambda: floated.assign(3.0),
         "number": rebind,
-        "settings.rate": lambda: setattr(settings, "rate", 3.0),
-        "gain": lambda: settings.options.update(gain=3.0),
+        "rate": lambda: settings.table.update(rate=3.0),
+        "default": lambda: setattr(settings, "default", 3.0),
+        "gain": lambda: setattr(settings.flags, "gain", 3.0),
         "STRENGTH": lambda: globals().update(STRENGTH=3.0),
     }
     return goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.1, 1.0), goed.Sensors(POINTS, 0.1)), changes
 
 
 @pytest.mark.parametrize(
-    "name", ["constant", "field", "table", "floated", "number", "settings.rate", "gain", "STRENGTH"]
+    "name", ["constant", "field", "table", "floated", "number", "rate", "default", "gain", "STRENGTH"]
 )
 def test_a_changed_coefficient_is_named_and_taped_again(name, monkeypatch):
     monkeypatch.setitem(globals(), "STRENGTH", 1.0)
@@ -89,6 +109,42 @@ def test_changed_sensors_and_prior_means():
         assert assemble(problem.posterior([], []).mean * dx) == pytest.approx(2.0)
 
 
+def test_a_changed_boundary_value():
+    V, u, v = square(3)
+    bc, state = fd.DirichletBC(V, 0.0, 1), fd.Function(V)
+
+    def forward(m):
+        fd.solve(fd.inner(grad(u), grad(v)) * dx == m * v * dx, state, bc)
+        return state
+
+    problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.1, 1.0), goed.Sensors(POINTS, 0.01))
+    bc.set_value(0.05)
+    with pytest.warns(UserWarning, match="bc has changed"):
+        assert fd.norm(problem.posterior(range(6), np.full(6, 0.05)).mean) < 1e-9
+
+
+def test_modes_move_with_their_mesh_and_a_users_prior_may_not_change():
+    V = square(3)[0]
+    problem = goed.InverseProblem(lambda m: m, goed.ModalPrior([fd.Function(V).assign(1)]), goed.Sensors(POINTS, 0.1))
+    assert goed.AOptimal(problem)([]) == pytest.approx(1)
+    V.mesh().coordinates.dat.data[:] *= 2
+    with pytest.warns(UserWarning, match="the mesh has changed"):
+        assert goed.AOptimal(problem)([]) == pytest.approx(4)
+
+    class Rough(goed.Prior):
+        scale = 1.0
+
+        def root(self, noise):
+            return self.scale * noise
+
+    prior = Rough(fd.Function(V))
+    problem = goed.InverseProblem(lambda m: m, prior, problem.sensors)
+    prior.scale = 10.0
+    for call in (prior.std, lambda: goed.DOptimal(problem)):
+        with pytest.raises(ValueError, match="scale has changed"):
+            call()
+
+
 def test_a_moved_mesh():
     (problem, _), other = notebook(), square(3)[0]
     elsewhere = goed.InverseProblem(lambda m: fd.Function(other).interpolate(m), problem.prior, problem.sensors)
@@ -132,6 +188,7 @@ def lazily(entry):
         lazily(lambda step, state: state - step),
         lazily(lambda step, state: grad(state)[step - 1]),
         lazily(lambda step, state: {"ab"[step - 1]: state}),
+        lambda m: iter([{"a": lazily(lambda step, state: state + step)(m), "b": m}]),
     ],
 )
 def test_a_list_of_expressions_in_one_overwritten_function_is_refused(forward):
@@ -150,5 +207,9 @@ def test_several_views_of_a_last_state_are_no_fault_but_a_dict_of_times_may_be()
 
     data = goed.InverseProblem(views, prior, sensors).simulate(1.0, noise=False)
     assert data[:, 1] == pytest.approx(data[:, 0] + 1)
+    with pytest.warns(UserWarning, match="2 readings in a row.*last value"):
+        goed.InverseProblem(lambda m: iter(list(heat(V, m, steps=2))), prior, sensors)
+    lazy = goed.InverseProblem(lambda m: {"a": heat(V, m, steps=3), "b": m}, prior, sensors).simulate(1.0, noise=False)
+    assert lazy[0][2] == pytest.approx(data[0, 0]) and lazy[0][0] > 1.01 * lazy[0][2]
     with pytest.warns(UserWarning, match="last value.*yield"):
         goed.InverseProblem(lambda m: dict(zip("ab", heat(V, m, steps=2), strict=True)), prior, sensors)

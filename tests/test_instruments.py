@@ -155,3 +155,27 @@ def test_bad_instruments(site):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_numbers_stay_numbers_when_a_constant_or_an_unknown_scales_them(site):
+    V, scale = site.V, fd.Constant(2.0)
+    prior = goed.JointPrior(field=site.problem.prior, gain=goed.ScalarPrior(V.mesh(), 3.0, 0.1))
+    sensors = goed.Sensors(POINTS[:2], 0.1, kinds=["meter"] * 2)
+
+    def forward(m):
+        return {"meter": [assemble(m.field * dx) / scale, m.gain * assemble(m.field * ds)]}
+
+    problem = goed.InverseProblem(forward, prior, sensors, at=prior.mean)
+    assert problem.simulate(prior.mean, noise=False) == pytest.approx([0.25, 6.0])
+    C = block_diag(site.dense.C, 0.01)
+    assert goed.DOptimal(problem)([0, 1]) == pytest.approx(Algebra(problem, C).D([0, 1]))
+
+
+def test_an_outlier_under_correlated_noise_is_measured_against_the_other_readings(site):
+    problem, dense = site.problem, site.dense
+    data = problem.simulate(problem.prior.mean, seed=0)
+    data[3][1] += 2.0
+    inverse = np.linalg.inv(dense.F @ dense.C @ dense.F.T + dense.N)
+    surprise = abs(inverse @ (np.hstack(data) - dense.offset) / inverse.diagonal() ** 0.5).max()
+    with pytest.warns(UserWarning, match=f"reading 1 of candidate 3 .* lies {surprise:.3g} deviations"):
+        problem.posterior(range(7), data)

@@ -26,6 +26,12 @@ def test_a_design_over_a_field(name, folder):
     assert plt.imread(folder / "design.png").std() > 0
 
 
+def test_an_extruded_mesh_is_drawn_whole():
+    height = fd.SpatialCoordinate(fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3))[1]
+    drawn = goed.plot.field(height).collections[0].get_array()
+    assert (len(drawn), drawn.mean()) == pytest.approx((36, 0.5))
+
+
 def test_curves(small):
     problem = small.problem()
     criterion, (_, (left, middle, right)) = goed.AOptimal(problem), plt.subplots(1, 3)

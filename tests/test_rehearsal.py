@@ -168,3 +168,22 @@ def test_the_map_iteration_survives_a_solver_that_fails_and_spoils_its_state(opt
 
     problem = goed.InverseProblem(forward, goed.ScalarPrior(mesh, 0.0, 1.0), goed.Sensors([0.5], 1e-3), at=0.0)
     assert float(problem.posterior([0], [-2.5]).mean) == pytest.approx(np.expm1(-2.5), rel=1e-5)
+
+
+def test_the_map_iteration_leaves_a_maximum_and_survives_a_logarithm():
+    mesh = fd.UnitIntervalMesh(3)
+    sensors = goed.Sensors([0.5], 1e-3, kinds=["one"])
+    for mean, reading, datum, expected in ((0.0, lambda x: x * x, 0.25, 0.5), (1.0, fd.ln, -2.0, np.exp(-2))):
+        prior = goed.ScalarPrior(mesh, mean, 1.0)
+        problem = goed.InverseProblem(lambda m, f=reading: {"one": [f(assemble(m * dx))]}, prior, sensors, at=mean)
+        assert abs(float(problem.posterior([0], [datum]).mean)) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.serial
+def test_a_threshold_that_few_surveys_straddle_is_no_certainty():
+    prior = goed.ScalarPrior(fd.UnitIntervalMesh(3), 0.0, 1.0)
+    problem = goed.InverseProblem(lambda m: m, prior, goed.Sensors([0.5], 0.01))
+    with pytest.warns(UserWarning, match="surveys decide"):
+        rehearsal = problem.rehearse([0], lambda m: float(float(m) > 1))
+    exact = (np.exp(-0.5) / (2 * np.pi) ** 0.5 * 0.01 / np.pi**0.5) ** 0.5  # density × E|m − m′| / 2
+    assert abs(rehearsal.std - exact) < 2 * rehearsal.std_error

@@ -57,6 +57,27 @@ def test_a_goal_with_a_kink_has_its_closed_form(affine):
     assert criterion.standard_error([0, 3]) < 1e-9 * criterion([0, 3])
 
 
+def test_a_hinge_is_flat_at_some_samples(affine):
+    problem, *_ = affine
+    above = np.mean(problem.prior.goal_samples(total, 8, seed=0) > 0.5)
+    criterion = goed.GsOptimal(problem, lambda m: max(total(m) - 0.5, 0.0), samples=8)
+    assert 0 < above < 1 and criterion([0]) == pytest.approx(above * goed.GlOptimal(problem, total)([0]))
+
+
+def test_the_model_is_checked_at_a_sample_too(affine):
+    problem, _, V = affine
+
+    def forward(m):
+        cube = fd.Function(V)
+        cube.dat.data[:] = m.dat.data_ro**3
+        return m + cube
+
+    flat = goed.InverseProblem(forward, problem.prior, problem.sensors, at=0.0)
+    with pytest.raises(goed.ModelError, match="derivative of the forward model"):
+        goed.GsOptimal(flat, total, samples=2)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_sample_that_diverges_is_named(affine):
     problem, *_ = affine
     lowest = problem.prior.goal_samples(total, 6, seed=0)
@@ -90,6 +111,8 @@ def test_a_design_says_what_its_deviation_rests_on(affine):
     for criterion, rests_on in (
         (goed.AOptimal(problem), "exact"),
         (goed.GlOptimal(problem, total), "exact"),
+        (goed.GqOptimal(problem, square_goal), "exact"),
+        (goed.AOptimal(problem, rank=1), "approximation"),
         (goed.GlOptimal(problem, square_goal), "point"),
         (goed.GqOptimal(problem, cubic), "point"),
         (goed.GqOptimal(problem, lambda m: square_goal(m) ** 2), "point"),
@@ -129,6 +152,7 @@ def test_bad_goals_weights_and_samples(affine):
         (lambda: goed.GlOptimal(problem, []), "empty"),
         (lambda: goed.GqOptimal(problem, [total, nothing]), "'nothing' has no variance"),
         (lambda: goed.GsOptimal(problem, [total, lambda m: 1.0], samples=2), "'goal 1'.*does not depend"),
+        (lambda: goed.GlOptimal(problem, [total, lambda m: 1 + 1e-16 * total(m)]), "has no variance"),
         (lambda: problem.rehearse([0], total, n=1), "n must be"),
         (lambda: goed.plot.budget_curve(goed.DOptimal(problem)), "budgets= or sizes="),
     ):

@@ -281,3 +281,19 @@ def test_the_unknown_may_live_elsewhere_than_the_sensors():
         assert goed.DOptimal(problem)(range(6)) == pytest.approx(
             Algebra(problem, prior_matrices(Q, 0.1, 1.0)[1]).D(range(6))
         )
+
+
+def test_a_very_diffuse_datum_hides_nothing_else():
+    V, sensors, found = square(3)[0], goed.Sensors(POINTS, 0.01), []
+    for std in (1e3, 1e8):  # either is as good as unknown
+        prior = goed.JointPrior(field=goed.BiLaplacianPrior(V, 0.1, 1.0), datum=goed.ScalarPrior(V.mesh(), 0.0, std))
+        problem = goed.InverseProblem(lambda m: m.field + m.datum, prior, sensors, check=False)
+        found.append(goed.AOptimal(problem, of="field")(range(6)))
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
+
+
+def test_curvature_is_not_laid_at_an_unknowns_door(mix):
+    design = goed.place_sensors(goed.GqOptimal(mix.problem, mix.case.goal), 1)
+    linear = goed.GlOptimal(mix.problem, mix.case.goal)
+    curved = 1 - linear([]) / design.empty_value, 1 - linear(design) / design.value
+    assert design.variance_shares["the goal's curvature"] == pytest.approx(curved)

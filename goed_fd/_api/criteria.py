@@ -26,7 +26,7 @@ from .problem import InverseProblem, Snapshot, column_of, indices_of, snapshot_o
 
 @dataclass
 class Assessed:
-    """What a criterion is made of. `rests_on` is ``"exact"``, ``"point"`` or ``"samples"``."""
+    """What a criterion is made of. `rests_on` is as in `Design`."""
 
     snapshot: Snapshot
     assessment: Assessment
@@ -47,6 +47,13 @@ def _settings(problem: Whitened, method: str, rank: int | None, probes: int | No
         raise ValueError(f'rank= has no meaning for method="{method}". Leave it out, or use method="svd".')
     rank, probes = (n if n is None else whole_number(n, name) for n, name in ((rank, "rank"), (probes, "probes")))
     return Settings(rank, probes, problem.team.seed(seed))
+
+
+def _basis(exact_model: bool, method: str, rank: int | None) -> str:
+    """What a value at one point rests on."""
+    if not exact_model:
+        return "point"
+    return "exact" if rank is None and method != "randomized" else "approximation"
 
 
 def _unweighted(_: object) -> np.ndarray:
@@ -186,7 +193,7 @@ class AOptimal(Criterion):
         settings = _settings(whitened, method, rank, probes, seed)
         field = partial(WholeField, whitened, settings, names.index(of or ""))
         assessment = assess(whitened, [[field]], _unweighted, method, settings)
-        super().__init__(problem, Assessed(snapshot, assessment, "exact" if whitened.affine else "point", of=of))
+        super().__init__(problem, Assessed(snapshot, assessment, _basis(whitened.affine, method, rank), of=of))
 
 
 class DOptimal(Criterion):
@@ -207,7 +214,7 @@ class DOptimal(Criterion):
         snapshot = snapshot_of(problem)
         whitened = snapshot.whitened
         assessment = assess(whitened, [], _unweighted, method, _settings(whitened, method, rank, probes, seed))
-        super().__init__(problem, Assessed(snapshot, assessment, "exact" if whitened.affine else "point"))
+        super().__init__(problem, Assessed(snapshot, assessment, _basis(whitened.affine, method, rank)))
 
 
 def _points(problem: Whitened, at: Field) -> list[np.ndarray]:
@@ -237,12 +244,12 @@ class _Expanded(Criterion):
         snapshot = snapshot_of(problem)
         whitened = snapshot.whitened
         goals, settings = Goals(whitened, goal, weights), _settings(whitened, method, rank, probes, seed)
-        expand = partial(goals.expand, settings=settings, second_order=self._second_order, check=True)
+        expand = partial(goals.expand, settings=settings, second_order=self._second_order)
         points = _points(whitened, at)
         makers = [[partial(expand, index, point) for index in range(len(goals.names))] for point in points]
         assessment = assess(whitened, makers, goals.weigh, method, settings)
-        exact = whitened.affine and not anywhere(whitened.team.everyone, not goals.are_their_expansions)
-        rests_on = "exact" if exact else "point" if len(points) == 1 else "samples"
+        exact = not anywhere(whitened.team.everyone, not goals.are_their_expansions)
+        rests_on = _basis(exact, method, rank) if exact or len(points) == 1 else "samples"
         super().__init__(problem, Assessed(snapshot, assessment, rests_on, goals))
 
 
@@ -339,7 +346,7 @@ class GsOptimal(Criterion):
 class _Samples:
     """The goals and the forward model at prior samples, which are drawn a few at a time."""
 
-    _TOGETHER = 16
+    _TOGETHER = 16  # among all members
 
     def __init__(self, problem: Whitened, goals: Goals, settings: Settings, count: int) -> None:
         self._problem, self._goals, self._settings, self._count = problem, goals, settings, count
@@ -349,10 +356,11 @@ class _Samples:
     def _at(self, sample: int) -> Iterator[np.ndarray]:
         seed = self._settings.seed
         if sample not in self._drawn:
-            self._drawn = range(sample, min(sample + self._TOGETHER, self._count))
+            members = self._problem.team.members.size  # who are dealt the samples in turn
+            self._drawn = range(sample, min(sample + self._TOGETHER, self._count), members)
             self._points = self._problem.prior.sample(seed, self._drawn)
         try:
-            yield self._points[:, sample - self._drawn.start].copy()
+            yield self._points[:, self._drawn.index(sample)].copy()
         except (SolveError, ModelError) as error:
             if isinstance(error, ModelError) and sample == 0:  # the fault is the model's, not this sample's
                 raise
@@ -363,8 +371,11 @@ class _Samples:
 
     def expand(self, index: int, sample: int) -> ExpandedGoal:
         with self._at(sample) as point:
-            return self._goals.expand(index, point, self._settings, second_order=False, check=sample == 0)
+            return self._goals.expand(index, point, self._settings, second_order=False, sampled=True)
 
     def linearise(self, sample: int) -> Survey:
         with self._at(sample) as point:
-            return Survey(self._problem.linearise(point), self._problem.noise)
+            model = self._problem.linearise(point)
+            if sample == 0 and self._problem.check:  # what is off the tape may have had no slope at `at`
+                model.check(self._problem.noise, must_be_affine=False)
+            return Survey(model, self._problem.noise)

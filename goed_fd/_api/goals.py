@@ -1,15 +1,16 @@
 """A criterion's goals: their names and weights, their expansions, and a watch on what they read."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.errors import ModelError
+from .._support.errors import FlatModelError, ModelError
 from .._support.parallel import anywhere
 from .._support.types import Goal
-from .._tape.goal import goal_value, require_goal
+from .._tape.goal import Expansion, goal_value, require_goal
 from .._tape.watch import Watch
 from .._whitened.problem import Whitened
 from .._whitened.quantities import ExpandedGoal, Settings
@@ -49,29 +50,56 @@ class Goals:
         self._weights = None if weights is None else _weights(weights, len(self.functions))
         self._problem, self._watches = problem, dict[int, Watch]()
         self._varies = [False] * len(self.functions)
-        self.are_their_expansions = True
+        self.are_their_expansions = problem.affine
         self._used: set[str] = set()
         self._gradients: list[tuple[int, np.ndarray]] = []
+        if problem.team.members.size > 1:
+            self._require_same_on_all_members()
+
+    def _require_same_on_all_members(self) -> None:
+        prior, team = self._problem.prior, self._problem.team
+        for goal in self.functions:
+            value = 0.0
+            with suppress(Exception):  # it will fail again where that matters
+                value = goal_value(goal, prior.layout, prior.mean + 0.1 * sum(prior.directions.values()))
+            team.require_same(team.members, np.array([value]), "The goal")
+
+    def _expansion(self, index: int, point: np.ndarray, second_order: bool, sampled: bool) -> Expansion | None:
+        """At samples a goal is checked once, and may be flat, as ``max(J, 0)`` is on one side."""
+        problem, goal, layout = self._problem, self.functions[index], self._problem.prior.layout
+        first = index not in self._watches
+        watch = Watch(goal, partial(goal_value, goal, layout, point), layout.comm) if first else None
+        directions = problem.directions if first or not sampled else None
+        try:
+            expansion = Expansion(goal, layout, point, second_order=second_order, directions=directions)
+        except FlatModelError:
+            nearby = point + 1e-6 * sum(problem.prior.directions.values())
+            if sampled and goal_value(goal, layout, point) == goal_value(goal, layout, nearby):
+                return None
+            raise
+        if watch:
+            watch.settle(expansion.taped.inputs, expansion.taped.written)
+            self._watches[index] = watch
+        self._used.update(set(layout.names) - set(expansion.taped.unused))
+        return expansion
 
     def expand(
-        self, index: int, point: np.ndarray, settings: Settings, second_order: bool, check: bool
+        self, index: int, point: np.ndarray, settings: Settings, second_order: bool, sampled: bool = False
     ) -> ExpandedGoal:
         """One goal's model about a point."""
-        problem, goal, layout = self._problem, self.functions[index], self._problem.prior.layout
-        watch = None if index in self._watches else Watch(goal, partial(goal_value, goal, layout, point), layout.comm)
+        problem = self._problem
         try:
-            expanded = ExpandedGoal(problem, settings, goal, point, second_order, problem.directions if check else None)
+            expansion = self._expansion(index, point, second_order, sampled)
         except ModelError as error:
             if not self.several:
                 raise
             raise ModelError(f"In {self.names[index]!r}, of the list of goals: {error}") from error
-        if watch:
-            watch.settle(expanded.expansion.taped)
-            self._watches[index] = watch
-        self._varies[index] = self._varies[index] or not expanded.flat
-        self.are_their_expansions &= expanded.expansion.is_the_goal
-        self._used.update(set(layout.names) - set(expanded.expansion.taped.unused))
-        if len(layout.parts) > 1:
+        expanded = ExpandedGoal(problem, settings, expansion)
+        if expansion:
+            rounding = 1e-13 * abs(expansion.value) * self.several  # which a default weight would blow up
+            self._varies[index] = self._varies[index] or expanded.varies(rounding)
+            self.are_their_expansions = self.are_their_expansions and expansion.is_the_goal(problem.directions)
+        if len(problem.prior.layout.parts) > 1:
             self._gradients.append((index, expanded.gradient))
         return expanded
 
@@ -83,8 +111,8 @@ class Goals:
                     f"The goal {name!r} has no variance, as its expansion" if self.several else "The goal's expansion"
                 )
                 raise ModelError(
-                    f"{which} does not depend on m: its derivatives vanish at the expansion point. Check the goal and "
-                    "its region, choose another point with at=, or use GqOptimal if the goal is stationary there."
+                    f"{which} does not depend on m: its derivatives vanish wherever they were taken. Check the goal "
+                    "and its region. If it is only stationary there, use GqOptimal, or another point with at=."
                 )
         if self._weights is not None:
             return self._weights
@@ -96,9 +124,10 @@ class Goals:
         return set().union(*self._problem.team.members.allgather(self._used))
 
     def gradients(self, weights: np.ndarray) -> np.ndarray:
-        """For a joint prior, the weighted whitened gradient of each goal at each point. Members may hold copies."""
+        """For a joint prior, whitened gradients whose squares add up to the goals' weighted linear variance."""
         found = [one for some in self._problem.team.members.allgather(self._gradients) for one in some]
-        return np.asfortranarray(np.hstack([weights[index] ** 0.5 * gradient for index, gradient in found]))
+        each = weights / np.bincount([index for index, _ in found])
+        return np.asfortranarray(np.hstack([each[index] ** 0.5 * gradient for index, gradient in found]))
 
     def changed(self) -> list[str]:
         """What the goals read that has changed since."""

@@ -63,7 +63,8 @@ def _design(criterion: Criterion, assessed: Assessed, sensors: Sensors, chosen: 
         extras |= {"goal_std_before": each_goal([]), "goal_std_after": each_goal(chosen)}
     if goals and len(problem.prior.layout.parts) > 1:
         gradients = goals.gradients(assessment.weights)
-        extras["variance_shares"] = design_shares(assessed.snapshot.prior, problem, indices, gradients) or None
+        whole = (assessment.value([]), assessment.value(chosen)) if criterion.name == "Gq" else (0.0, 0.0)
+        extras["variance_shares"] = design_shares(assessed.snapshot.prior, problem, indices, gradients, whole) or None
     matters = problem.readings.by_kind or isinstance(sensors.correlation, dict)
     return Design(
         indices=indices,

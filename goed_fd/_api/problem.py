@@ -101,17 +101,27 @@ class Snapshot(NamedTuple):
         names = ("forward", "prior", "sensors")
         return [f"problem.{n}" for n in names if getattr(problem, n) is not getattr(self, n)] or self.watch.changed()
 
+    def changed_anywhere(self, problem: "InverseProblem") -> list[str]:
+        """The same, on any member of the ensemble."""
+        found = self.whitened.team.members.allgather(self.changed(problem))
+        return list(dict.fromkeys(name for names in found for name in names))
 
-def _snapshot(problem: "InverseProblem", at: np.ndarray | None, team: Team, check: bool) -> Snapshot:
+
+def _snapshot(problem: "InverseProblem", given_at: Unknown, team: Team, check: bool) -> Snapshot:
     forward, prior, given = problem.forward, problem.prior, problem.sensors
     gaussian, sensors = gaussian_of(prior), subset(given, None)
     _require_same_sensors(sensors, team)
     column_of((gaussian, team), prior.mean, "The prior mean")
+    at = None if given_at is None else column_of((gaussian, team), given_at, "at")
     layout, point = gaussian.layout, gaussian.mean if at is None else at
     observer = Observer(forward, sensors, layout.spaces[0].mesh().unique())
     watch = Watch(forward, partial(observe, observer, layout, point), layout.comm)
     whitened = Whitened(observer, gaussian, at, team, check)
-    watch.settle(whitened.model.taped)
+    watch.settle(whitened.model.taped.inputs, whitened.model.taped.written)
+    if team.members.size > 1:
+        slope = whitened.model.change(sum(gaussian.directions.values())[:, None])  # type: ignore[index]
+        for numbers in (whitened.model.value, slope[:, 0]):
+            team.require_same(team.members, numbers / whitened.noise.std, "The forward model")
     whitened.verify()
     for name in _MEASUREMENT:
         watch.add(f"sensors.{name}", lambda name=name: zlib.crc32(pickle.dumps(getattr(given, name), 4)))  # type: ignore[misc]
@@ -170,7 +180,7 @@ class InverseProblem:
         self.forward, self.prior, self.sensors = forward, prior, sensors
         gaussian = gaussian_of(prior)
         team = _team(gaussian.layout, ensemble)
-        self._at = None if at is None else column_of((gaussian, team), at, "at")
+        self._at = None if at is None else gaussian.layout.unknown(as_column(gaussian.layout, at, "at"))
         self._snapshot = _snapshot(self, self._at, team, bool(check))
 
     @untaped()
@@ -191,7 +201,9 @@ class InverseProblem:
             If the model diverges at `m`.
         """
         # The model is run as it is now, so only a change around it needs a new snapshot.
-        around = any(name.startswith(("problem.", "sensors.", "the mesh")) for name in self._snapshot.changed(self))
+        around = any(
+            name.startswith(("problem.", "sensors.", "the mesh")) for name in self._snapshot.changed_anywhere(self)
+        )
         problem = (snapshot_of(self) if around else self._snapshot).whitened
         indices, seed = indices_of(problem.sensors, design), problem.team.seed(seed)
         data, readings = observe(problem.observer, problem.prior.layout, column_of(problem, m, "m"))
@@ -288,7 +300,7 @@ def snapshot_of(problem: InverseProblem) -> Snapshot:
     if not isinstance(problem, InverseProblem):
         raise TypeError(f"A criterion's first argument must be an InverseProblem, not a {type(problem).__name__}.")
     old = problem._snapshot
-    if changed := old.changed(problem):
+    if changed := old.changed_anywhere(problem):
         team = old.whitened.team
         problem._snapshot = _snapshot(problem, problem._at, team, old.whitened.check)
         since = "the problem was built, so it now stands for the new model. Criteria made earlier keep the old one."

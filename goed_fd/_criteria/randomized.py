@@ -73,9 +73,10 @@ class Randomized:
                 return field.gradients(field.own.draw(settings.seed, columns, PROBE_ACCURACY))
             return space.draw(settings.seed, columns, PROBE_ACCURACY)
 
-        self._probes = team.columns(probes, (space.rows, count), space.width, "Trace probes")
         self._goals = [quantity for quantity in every if isinstance(quantity, ExpandedGoal)]
         curved = [goal for goal in self._goals if goal.second_order]
+        needed = count if curved or not self._goals else 0
+        self._probes = team.columns(probes, (space.rows, needed), space.width, "Trace probes")
         self._images = [space.apply(goal.hessian, self._probes, team, "Hessian actions") for goal in curved]
 
     def _samples(self, survey: Survey, batch: slice) -> np.ndarray:

@@ -35,7 +35,8 @@ class Design:
     failure_values
         The criterion if each sensor in turn failed.
     rests_on
-        Whether the values are ``"exact"``, come from the model at one ``"point"``, or are an average over
+        Whether the values are ``"exact"``, are an ``"approximation"`` from a given rank or from probes,
+        come from the model at one ``"point"``, or are an average over
         ``"samples"``. It is ``None`` if the file that the design came from does not say.
     standard_error
         That of `value`, where it is estimated from samples.
@@ -45,8 +46,8 @@ class Design:
         For several goals: the name of each, its weight in `value`, and its deviation with no sensor and with this
         design. They are ``None`` for one goal.
     variance_shares
-        For a joint prior, the fraction of the linearised goal's variance that each unknown, and the sensors' noise, is
-        responsible for: ``{name: (before, after)}``.
+        For a joint prior, the fraction of the goal's variance that each unknown, the sensors' noise and, for G_q, the
+        goal's curvature are responsible for: ``{name: (before, after)}``.
     """
 
     indices: np.ndarray

@@ -122,7 +122,7 @@ def _version_2(record: dict[str, Any]) -> Contents:
     kinds = _texts(record, "kinds", count)
     correlation = record["correlation"]
     goals = _texts(record, "goals", len(record["goals"] or ()))
-    if record["rests_on"] not in (None, "exact", "point", "samples"):
+    if record["rests_on"] not in (None, "exact", "approximation", "point", "samples"):
         raise ValueError(f"its rests_on {record['rests_on']!r} is unknown")
     if not isinstance(record["of"], str | None):
         raise ValueError("its of should be a string")

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from .._linalg.white import combine
 from .._sensors.noise import Noise
-from .._support.errors import SolveError
+from .._support.errors import ModelError
 from .._support.parallel import Team
 from .._whitened import basis
 from .._whitened.forward import Linearisation, Survey
@@ -33,6 +33,12 @@ class Laplace(NamedTuple):
     def coordinates(self) -> np.ndarray:
         """Those of the mean, along the directions."""
         return self.singular / (1 + self.singular**2) * (self.left.T @ self.innovation)
+
+    @property
+    def misfit(self) -> np.ndarray:
+        """The whitened data less what the model reads at the mean."""
+        inside = self.left.T @ self.innovation
+        return self.innovation - self.left @ inside + self.left @ (inside / (1 + self.singular**2))
 
     @property
     def mean(self) -> np.ndarray:
@@ -76,7 +82,9 @@ class Fit:
         """Run the model."""
         try:
             misfit = self._whitened(self.problem.observe(self.problem.prior.points(point)[:, 0]))
-        except (SolveError, ArithmeticError):
+        except ModelError:
+            raise
+        except Exception:  # a solver has diverged, or a logarithm has left its range
             return Trial(point, np.zeros(len(self.data)), np.inf)
         with np.errstate(over="ignore"):
             return Trial(point, misfit, self._agreed(misfit @ misfit + self._square(point)))
@@ -94,7 +102,10 @@ class Fit:
     def _start(self, guess: np.ndarray) -> Trial:
         """The prior mean, or a better point on the way to the guess."""
         start = self.trial(np.zeros_like(guess))
-        for fraction in 0.5 ** np.arange(8):
+        fractions = 0.5 ** np.arange(8)
+        if not self._agreed(self._square(guess)):  # without a slope, the mean may as well be a maximum
+            guess, fractions = self.space.draw(0, range(1), 1e-2), np.array([1.0, -1.0, 0.1, -0.1])
+        for fraction in fractions:
             if (trial := self.trial(fraction * guess)).cost < start.cost:
                 return trial
         return start

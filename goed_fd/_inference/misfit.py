@@ -16,13 +16,11 @@ def _surprises(model: Laplace, noise: Noise) -> np.ndarray:
 
     With the data's covariance K, that is ``(K⁻¹ innovation)ᵢ / √(K⁻¹)ᵢᵢ``, and ``K⁻¹ = Wᵀ (I + B B*)⁻¹ W``.
     """
-
-    def half_inverse(block: np.ndarray) -> np.ndarray:
-        inside = model.left.T @ block
-        return block - model.left @ inside + model.left @ (inside / np.sqrt(1 + model.singular**2)[:, None])
-
-    root = half_inverse(noise.whiten(np.eye(len(noise.rows))))
-    return root.T @ half_inverse(model.innovation[:, None])[:, 0] / np.linalg.norm(root, axis=0)
+    seen = noise.whiten_transpose(model.left)
+    own = noise.precisions()
+    diagonal = own - np.square(seen) @ (model.singular**2 / (1 + model.singular**2))
+    # Where rounding has taken the difference, make light of the reading.
+    return noise.whiten_transpose(model.misfit[:, None])[:, 0] / np.sqrt(np.maximum(diagonal, 0.0) + 1e-13 * own)
 
 
 def objection(model: Laplace, noise: Noise, readings: Readings, data: np.ndarray) -> str | None:
@@ -30,7 +28,7 @@ def objection(model: Laplace, noise: Noise, readings: Readings, data: np.ndarray
     if not len(data):
         return None
     distance = float(np.square(model.coordinates).sum())
-    misfit = float(np.square(model.innovation - model.left @ (model.singular * model.coordinates)).sum())
+    misfit = float(np.square(model.misfit).sum())
     surprises = abs(_surprises(model, noise))
     worst = int(surprises.argmax())
     limits = _MARGIN * chi2.isf(_CHANCE, [len(data), max(len(model.singular), 1)])

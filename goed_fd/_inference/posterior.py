@@ -23,7 +23,7 @@ _CONVERGED = 1e-6  # the length of a Gauss-Newton step, in posterior deviations
 def infer(problem: Whitened, rows: np.ndarray, data: np.ndarray) -> Laplace:
     """Fit the `data` of some rows, and warn if they contradict the model."""
     team, noise = problem.team, problem.noise.of(rows)
-    numbers = 2 * footprint(problem.space, len(rows), len(rows)) + 3 * len(rows) ** 2
+    numbers = 2 * footprint(problem.space, len(rows), len(rows))
     memory.require(team, numbers, f"A posterior from {len(rows):,} readings", "Use fewer sensors, or more ranks.")
     fit = Fit(problem, noise, data, team)
     model, distance = fit.laplace(problem.model), 0.0
@@ -92,11 +92,15 @@ class Posterior(Prior):
 
 
 def design_shares(
-    prior: Prior, problem: Whitened, design: np.ndarray, gradients: np.ndarray
+    prior: Prior, problem: Whitened, design: np.ndarray, gradients: np.ndarray, whole: tuple[float, float]
 ) -> dict[str, tuple[float, float]]:
-    """Each source's share of some linear goals' variance, before and after a design. Neither depends on the data."""
+    """Each source's share of some linear goals' variance, before and after a design. Neither depends on the data.
+
+    What the `whole` variances have beyond that is put down to curvature.
+    """
     survey = problem.survey(design)
     model = Laplace(*decomposition(survey, problem.team), np.zeros(survey.size))
     posterior = Posterior(prior, problem, model, lambda: None)
-    before, after = shares_of(prior, gradients), shares_of(posterior, posterior._shrink(gradients))
-    return {name: (before.get(name, 0.0), share) for name, share in after.items()}
+    before = shares_of(prior, gradients, whole[0])
+    after = shares_of(posterior, posterior._shrink(gradients), whole[1])
+    return {name: (before.get(name, 0.0), after.get(name, 0.0)) for name in {**after, **before}}

@@ -14,11 +14,11 @@ from .._linalg.direct import shared_factorisations
 from .._linalg.traces import Estimate
 from .._linalg.white import WhiteSpace, combine, stream
 from .._search.reduced import Variance
-from .._support.errors import ModelError, SolveError
-from .._support.parallel import warn
+from .._support.errors import SolveError
+from .._support.parallel import Team, warn
 from .._support.tables import html_table, text_table
 from .._support.types import Goal
-from .._tape.goal import goal_value
+from .._tape.goal import Expansion, goal_value
 from .._whitened.forward import Survey
 from .._whitened.problem import Whitened
 from .._whitened.quantities import ExpandedGoal, Settings
@@ -99,10 +99,26 @@ def controlled_mean(true: np.ndarray, control: np.ndarray, expected: Estimate) -
     return Estimate(ratio * expected.value, float(error)) if better else plain
 
 
-def _rehearsal(variance: Estimate, prior_variance: float, n: int, **chains: object) -> Rehearsal:
-    std = float(np.sqrt(variance.value))
-    error = variance.error / (2 * std) if std else 0.0
-    return Rehearsal(std, float(error), float(np.sqrt(prior_variance)), n, **chains)  # type: ignore[arg-type]
+def _rehearsal(
+    team: Team,
+    variance: Estimate,
+    samples: np.ndarray,
+    prior_variance: float,
+    steps: float | None = None,
+    mixed: bool = True,
+) -> Rehearsal:
+    std, prior_std, n = float(np.sqrt(variance.value)), float(np.sqrt(prior_variance)), len(samples)
+    error, scaled = variance.error / (2 * std) if std else 0.0, samples / (samples.max() or 1.0)
+    deciding = scaled.sum() ** 2 / (np.square(scaled).sum() or 1.0)
+    if prior_std and deciding < min(4.0, n / 20):
+        # Three in n is the most that is plausible for a chance that n tries have not shown.
+        error = max(error, std / deciding**0.5) if std else prior_std * (3 / n) ** 0.5
+        warn(
+            team.everyone,
+            f"Only {deciding:.0f} of the {n} surveys decide the rehearsal's result, as with a threshold or a long "
+            "tail, so both the deviation and its error are rough. Raise n.",
+        )
+    return Rehearsal(std, float(error), prior_std, n, steps, mixed)
 
 
 def _widened(space: WhiteSpace, noise: np.ndarray, along: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -125,8 +141,9 @@ def _affine(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int) ->
     prior, space, team = problem.prior, problem.space, problem.team
     _, singular, directions = decomposition(survey, team)
     left_over, model = 1 / (1 + singular**2), None
-    with suppress(ModelError):  # a goal without derivatives is rehearsed plainly
-        model = ExpandedGoal(problem, Settings(seed=seed), goal, prior.mean, True, None)
+    with suppress(Exception):  # a goal without derivatives at the mean is rehearsed plainly
+        expansion = Expansion(goal, prior.layout, prior.mean, second_order=True)
+        model = ExpandedGoal(problem, Settings(seed=seed), expansion)
 
     def root(variances: np.ndarray, block: np.ndarray) -> np.ndarray:
         """Of the covariance with these variances along the directions, and a half beside them."""
@@ -150,7 +167,7 @@ def _affine(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int) ->
         for place, index in enumerate(columns):
             with _reported(index, seed):
                 true[:, place] = [goal_value(goal, prior.layout, points[:, place]) for points in both]
-        modelled = [model.expansion.models(points)[1] if model else 0 * true[0] for points in both]
+        modelled = [expansion.models(points)[1] if model else 0 * true[0] for points in both]
         return np.vstack([true, *modelled, weights * more_weights])
 
     found = team.columns(pairs, (5, n), 8, "Rehearsing")
@@ -169,7 +186,7 @@ def _affine(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int) ->
         return weights * np.square(pair - np.average(pair.mean(axis=0), weights=weights)).mean(axis=0)
 
     prior_variance = controlled_mean(spreads(true), spreads(modelled), before).value
-    return _rehearsal(controlled_mean(gaps(true), gaps(modelled), after), prior_variance, n)
+    return _rehearsal(team, controlled_mean(gaps(true), gaps(modelled), after), gaps(true), prior_variance)
 
 
 def _nonlinear(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int) -> Rehearsal:
@@ -209,7 +226,7 @@ def _nonlinear(problem: Whitened, survey: Survey, goal: Goal, n: int, seed: int)
         )
     error = np.hypot(variance.error, memory.mean() * variance.value / 2 if mixed else gap.value)
     prior_variance = float(truths.var(ddof=1))
-    return _rehearsal(Estimate(variance.value, error), prior_variance, n, steps=float(steps.mean()), mixed=mixed)
+    return _rehearsal(team, Estimate(variance.value, error), between, prior_variance, float(steps.mean()), mixed)
 
 
 def rehearse(problem: Whitened, design: np.ndarray, goal: Goal, n: int, seed: int) -> Rehearsal:

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -14,12 +15,12 @@ from .._support.parallel import Team, anywhere
 from .._support.types import Field, Goal, Space, Unknown
 from .._tape.goal import Expansion
 from .._tape.record import untaped
-from .._tape.watch import checksum
+from .._tape.watch import Watch, checksum
 from . import variance
 from .field import as_column
 from .gaussian import Gaussian
 from .moments import over_samples, quadratic_moments
-from .protocol import guarded, require_linear_pair
+from .protocol import guarded, require_linear_pair, require_unchanged
 from .quadratic import Moments, QuadraticCheck
 
 
@@ -29,6 +30,10 @@ def _layout(mean: Unknown) -> Layout:
     if hasattr(mean, "_asdict"):
         return Layout({name: _layout(part) for name, part in mean._asdict().items()})
     raise TypeError(f"A prior's mean must be a Function, or a named tuple of them, not a {type(mean).__name__}.")
+
+
+def _shapes(spaces: Sequence[Space]) -> list[int]:
+    return [checksum(W.mesh().coordinates) for V in spaces for W in V]
 
 
 class Prior:
@@ -64,7 +69,8 @@ class Prior:
         self._space = WhiteSpace([part for source in sources for part in self._parts(source)])
         self._team = Team(self._layout.comm)
         self._known: dict = {}
-        self._coordinates = self._shape_of_meshes()
+        self._coordinates = _shapes([part.V for part in self._space.fields])
+        self._watch: Watch | None = None
 
     def _parts(self, source: object) -> list[Part]:
         if isinstance(source, Prior):
@@ -74,9 +80,6 @@ class Prior:
         if isinstance(source, fd.functionspaceimpl.WithGeometry):
             return parts_of(source)
         raise TypeError(f"noise must be a function space, a count or a Prior, not a {type(source).__name__}.")
-
-    def _shape_of_meshes(self) -> list[int]:
-        return [checksum(part.V.mesh().coordinates) for part in self._space.fields]
 
     def root(self, noise: np.ndarray) -> np.ndarray:
         """Apply R to some columns at once, on every rank together.
@@ -221,18 +224,29 @@ def gaussian_of(prior: Prior) -> Gaussian:
     if not hasattr(prior, "_coordinates"):
         raise TypeError(f"{name}.__init__ must call super().__init__(mean). See help(goed_fd.Prior).")
     layout, space = prior._layout, prior._space
-    if anywhere(layout.comm, prior._shape_of_meshes() != prior._coordinates):
+    if anywhere(layout.comm, _shapes([part.V for part in space.fields]) != prior._coordinates):
         raise ValueError(
             "The mesh has moved since the prior was built, so its covariance is that of the old mesh. Build the prior "
             "again, and then the problem."
         )
-    root = guarded(prior.root, layout.rows, f"{name}.root", layout.comm)
-    transpose = guarded(prior.root_transpose, space.rows, f"{name}.root_transpose", layout.comm)
+    shapes = _shapes(layout.spaces)
+    if anywhere(layout.comm, prior._known.get("meshes") != shapes):  # modes move with their mesh, but integrals change
+        prior._known = {"meshes": shapes}
     mean = as_column(layout, prior.mean, "The prior mean")
-    gaussian = Gaussian(layout, space, mean, root, transpose, prior._quick, prior._known)
-    if not type(prior).__module__.startswith("goed_fd."):
-        gaussian.remember("tested", lambda: require_linear_pair(gaussian, name))
-    return gaussian
+
+    def gaussian() -> Gaussian:
+        root = guarded(prior.root, layout.rows, f"{name}.root", layout.comm, prior._watch)
+        transpose = guarded(prior.root_transpose, space.rows, f"{name}.root_transpose", layout.comm, prior._watch)
+        return Gaussian(layout, space, mean, root, transpose, prior._quick, prior._known)
+
+    if prior._watch is None and not type(prior).__module__.startswith("goed_fd."):
+        test = partial(require_linear_pair, gaussian(), name)
+        watch = Watch((prior.root, prior.root_transpose), test, layout.comm)
+        test()
+        watch.settle()
+        prior._watch = watch
+    require_unchanged(prior._watch, name)
+    return gaussian()
 
 
 def sources_of(prior: Prior, whitened: np.ndarray) -> dict[str, np.ndarray]:
@@ -240,8 +254,10 @@ def sources_of(prior: Prior, whitened: np.ndarray) -> dict[str, np.ndarray]:
     return prior._sources(whitened)
 
 
-def shares_of(prior: Prior, gradients: np.ndarray) -> dict[str, float]:
+def shares_of(prior: Prior, gradients: np.ndarray, with_curvature: float = 0.0) -> dict[str, float]:
     """Each source's fraction of the summed variance of linear goals, given by their whitened gradients."""
     variances = {name: float(squares.sum()) for name, squares in prior._sources(gradients).items()}
+    if (curved := with_curvature - sum(variances.values())) > 0.005 * with_curvature > 0:
+        variances["the goal's curvature"] = curved
     whole = sum(variances.values())
     return {name: part / whole for name, part in variances.items()} if whole else {}

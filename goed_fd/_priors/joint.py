@@ -22,7 +22,7 @@ class JointPrior(Prior):
     Parameters
     ----------
     **priors
-        A `Prior` for each name.
+        A `Prior` for each name. Its mean is copied.
 
     Raises
     ------

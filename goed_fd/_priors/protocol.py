@@ -5,18 +5,28 @@ from mpi4py import MPI
 
 from .._support.parallel import anywhere, total
 from .._support.types import BlockMap
+from .._tape.watch import Watch
 from .gaussian import Gaussian
 
 _TOLERANCE = 1e-5  # which an iterative solve can meet
 
 
-def guarded(method: BlockMap, rows: int, name: str, comm: MPI.Comm) -> BlockMap:
+def require_unchanged(watch: Watch | None, name: str) -> None:
+    """Refuse a prior whose covariance is no longer the one that has been worked with."""
+    if watch and (changed := watch.changed()):
+        raise ValueError(
+            f"{', '.join(changed)} has changed since {name} was first used. Build it again, and then the problem."
+        )
+
+
+def guarded(method: BlockMap, rows: int, name: str, comm: MPI.Comm, watch: Watch | None) -> BlockMap:
     """A prior's method that refuses, on every rank, to return anything but a block of this many `rows`."""
 
     def call(block: np.ndarray) -> np.ndarray:
         shape = (rows, block.shape[1])
         if not block.shape[1]:
             return np.zeros(shape, order="F")
+        require_unchanged(watch, name)
         result = method(np.asfortranarray(block))
         if anywhere(
             comm, not isinstance(result, np.ndarray) or result.shape != shape or result.dtype.kind not in "fiu"

@@ -114,6 +114,18 @@ class Noise:
             result[group.rows] = group.decorrelate(group.unbias(result[group.rows]), transposed=True)
         return result / self.std[:, None]
 
+    def precisions(self) -> np.ndarray:
+        """The diagonal of ``Σ⁻¹``."""
+        result = self.std**-2
+        for group in self._groups:
+            inverse = group.decorrelate(np.eye(group.rows.shape[1])[None])
+            diagonal = np.square(inverse).sum(axis=1)
+            if group.offset is not None:  # by Sherman and Morrison's formula
+                squares = np.square(group.offset).sum(axis=1)
+                diagonal = diagonal - np.square(group.offset[..., 0] @ inverse[0]) / (1 + squares)
+            result[group.rows] *= diagonal
+        return result
+
     def draw(self, random: np.random.Generator) -> np.ndarray:
         """One draw of the noise."""
         drawn = random.standard_normal(len(self.rows))

@@ -1,16 +1,19 @@
 """Calling the forward model, and reading what it gives at the candidates."""
 
 import numbers
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 
+from .._linalg.assembly import is_real
 from .._support.errors import ModelError
 from .._support.types import Expression, Mesh, Space, Unknown
-from .._tape.overwritten import refuse_overwritten, timed_expressions
+from .._tape.overwritten import Overwrites
 from .._tape.record import untaped
 from .locate import point_cloud
 from .sensors import Sensors, describe
@@ -33,17 +36,36 @@ def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, ufl.classes.Expr | ufl.BaseForm | Mapping | str)
 
 
-def _entries(item: object) -> Iterator[tuple[Kind, object]]:
-    """The fields and the lists of numbers in one thing that the model has given."""
+def _is_number(value: object) -> bool:
+    """An assembled number stays one when it is multiplied by a Constant or by an unknown number."""
+    if not isinstance(value, ufl.classes.Expr):
+        return isinstance(value, numbers.Real)
+    varies = extract_type(value, ufl.classes.GeometricQuantity) or not all(
+        is_real(field.function_space()) for field in extract_type(value, fd.Function)
+    )
+    return not varies and not value.ufl_shape
+
+
+def _entries(item: object) -> list[tuple[Kind, object]]:
+    """The fields, the lists of numbers and the series still to be run, in one thing that the model has given."""
     if not isinstance(item, Mapping):
-        yield None, item
-        return
+        return [(None, item)]
+    ready: list[tuple[Kind, object]] = []
     for kind, entry in item.items():
-        parts = list(entry) if _is_list(entry) else [entry]
-        if all(isinstance(part, numbers.Real) for part in parts):
-            yield str(kind), parts
-        else:
-            yield from ((str(kind), part) for part in parts)
+        if isinstance(entry, numbers.Real):
+            ready.append((str(kind), [entry]))
+        elif not _is_list(entry):
+            ready.append((str(kind), entry))
+        elif not isinstance(entry, Iterator):
+            parts = list(entry)
+            ready += [(str(kind), part) for part in ([parts] if all(map(_is_number, parts)) else parts)]
+    return ready + [(str(kind), entry) for kind, entry in item.items() if isinstance(entry, Iterator)]
+
+
+def _as_they_come(series: Iterator) -> Iterator[object]:
+    """The fields of a series one at a time, or all its numbers as one list."""
+    for part in series:
+        yield [part, *series] if _is_number(part) else part
 
 
 class Observer:
@@ -68,37 +90,39 @@ class Observer:
         return [mesh for mesh, _ in self._clouds]
 
     def __call__(self, m: Unknown) -> list:
-        results, sources, given = [], [], set()
-        for kind, entry in self._run(m):
-            given.add(kind)
-            if kind in self._members:
-                read = (
-                    self._numbers(kind, entry)
-                    if kind is not None and isinstance(entry, list)
-                    else [self._field(kind, entry)]
-                )
-                results += [result for result, _ in read]
-                sources += [source for _, source in read]
+        read, given, overwrites = [], set(), Overwrites(self.comm)
+        with overwrites.timing():
+            for kind, entry in self._run(m, overwrites):
+                given.add(kind)
+                if kind in self._members and kind is not None and isinstance(entry, list):
+                    read += self._numbers(kind, entry)
+                elif kind in self._members:
+                    read.append(self._field(kind, entry))
+                    overwrites.read(kind, entry)
         self._require_all_kinds(given)
-        self.sources = sources
-        return results
+        self.sources = [source for _, source in read]
+        return [result for result, _ in read]
 
-    def _run(self, m: Unknown) -> Iterator[tuple[Kind, object]]:
-        with timed_expressions() as made_at:
-            given = self._forward(m)
-        if isinstance(given, Iterator):  # each field is read at the moment that it is yielded
-            return (entry for item in given for entry in _entries(item))
-        items = list(given) if _is_list(given) else [given]  # type: ignore[call-overload]
-        entries, fields = [], []
-        for place, item in enumerate(items):
-            earlier: dict[Kind, int] = {}
-            for kind, entry in _entries(item):
-                entries.append((kind, entry))
-                earlier[kind] = earlier.get(kind, -1) + 1  # a list under one kind is a series too
-                if isinstance(entry, ufl.classes.Expr):
-                    fields.append((place + len(items) * earlier[kind], entry))
-        refuse_overwritten(fields, made_at, self.comm)
-        return iter(entries)
+    def _run(self, m: Unknown, overwrites: Overwrites) -> Iterator[tuple[Kind, object]]:
+        """Each entry, at the moment when it is to be read."""
+        given: Any = self._forward(m)
+        if isinstance(given, Iterator):
+            handed: Iterable[list] = ([item] for item in given)
+        else:
+            handed = [list(given) if _is_list(given) else [given]]
+        for items in handed:
+            entries = [(place, *entry) for place, item in enumerate(items) for entry in _entries(item)]
+            fields, earlier = [], Counter[tuple]()
+            for place, kind, entry in entries:
+                if isinstance(entry, ufl.classes.Expr):  # a list under one kind is a series too
+                    fields.append((place + len(items) * earlier[place, kind], entry))
+                    earlier[place, kind] += 1
+            overwrites.together(fields)
+            if isinstance(given, Mapping):
+                overwrites.by_kind([field for _, field in fields])
+            for _, kind, entry in entries:
+                lazy = kind is not None and isinstance(entry, Iterator)
+                yield from ((kind, part) for part in (_as_they_come(entry) if lazy else [entry]))  # type: ignore[arg-type]
 
     def _require_all_kinds(self, given: set[Kind]) -> None:
         if not given:
@@ -127,7 +151,12 @@ class Observer:
                 "candidates. Give one for each, in their order."
             )
         owned = int(self.comm.rank == 0)
-        return [(number, Source(kind, 1, members[i : i + owned], i == 0)) for i, number in enumerate(entry)]
+        return [(self._number(one), Source(kind, 1, members[i : i + owned], i == 0)) for i, one in enumerate(entry)]
+
+    def _number(self, number: object) -> object:
+        if not isinstance(number, ufl.classes.Expr):
+            return number
+        return fd.Function(fd.FunctionSpace(self._mesh_of(number), "R", 0)).assign(number)
 
     def _field(self, kind: Kind, field: Expression) -> tuple[fd.Function, Source]:
         if not isinstance(field, ufl.classes.Expr):
@@ -156,7 +185,7 @@ class Observer:
 
     def _mesh_of(self, field: Expression) -> Mesh:
         meshes = ufl.domain.extract_domains(field)
-        if len(meshes) > 1:
+        if len(meshes) > 1 and not _is_number(field):
             raise ModelError(
                 "The forward model gave an expression in fields on several meshes. Interpolate them to one mesh first."
             )

@@ -12,6 +12,10 @@ class ModelError(ValueError):
     """A forward model or a goal cannot be used as it is written."""
 
 
+class FlatModelError(ModelError):
+    """At this point, a forward model or a goal does not depend on m."""
+
+
 class SolveError(ConvergenceError, RuntimeError):
     """A PDE solve or an iteration did not converge."""
 

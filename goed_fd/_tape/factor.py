@@ -126,6 +126,7 @@ def _add(walk: Walk, operation: Operation) -> None:
 
 def _add_curvature(walk: Walk, tape: Derivatives, recording: Recording) -> None:
     rows, lines = recording.ledger.rows, {one.output: one.where for one in recording.path if isinstance(one, Operation)}
+    solved = {step.output for step in tape.steps if step.solver}
     multipliers = tape.multipliers(np.ones((walk.one, 1)))
     if anywhere(walk.comm, not all(np.isfinite(one).all() for one in multipliers.values())):
         raise ModelError(f"There is no finite derivative of {recording.what} at this point. Choose another, with at=.")
@@ -140,6 +141,7 @@ def _add_curvature(walk: Walk, tape: Derivatives, recording: Recording) -> None:
                 "reaches zero, as in (x**2 + width**2)**0.75; or use GlOptimal, which needs only the first."
             )
         tape.curvature += terms
+        tape.has_curved_solve |= bool(terms) and variable in solved
     tape.kept_rows = walk.comm.allreduce(sum(rows[column] for column in {column for _, column, _ in tape.curvature}))
 
 

@@ -46,6 +46,8 @@ class Derivatives:
     """That of the Lagrangian."""
     kept_rows: int = 0
     """How many unknowns a Hessian action keeps for each column, between its two sweeps."""
+    has_curved_solve: bool = False
+    """Whether any of the curvature is that of an equation, which no polynomial in m solves."""
 
     @cached_property
     def _last_use(self) -> dict[int, Step]:

@@ -5,12 +5,14 @@ rightly does. What tells them apart is when each entry was made, by the clock of
 """
 
 from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
+import firedrake as fd
 import ufl
 from mpi4py import MPI
+from ufl.corealg.traversal import pre_traversal
 
 from .._support.errors import ModelError
 from .._support.parallel import warn
@@ -20,23 +22,6 @@ from .hooks import listening
 from .scene import terminals
 
 _CURE = "Write `yield` at each observation time, or keep u.copy(deepcopy=True)."
-
-
-@contextmanager
-def timed_expressions() -> Iterator[dict[int, int]]:
-    """While taping, note by ``id`` the time at which each UFL expression was made."""
-    made_at: dict[int, int] = {}
-    if not (ledger := listening()):
-        yield made_at
-        return
-    initialise = ufl.classes.Operator.__init__
-
-    def noting(expression: Expression, *operands: object) -> None:
-        made_at[id(expression)] = ledger.clock
-        initialise(expression, *operands)
-
-    with replaced(ufl.classes.Operator, "__init__", noting):
-        yield made_at
 
 
 def _unscaled(expression: Expression) -> Expression:
@@ -49,38 +34,79 @@ def _unscaled(expression: Expression) -> Expression:
     return expression
 
 
-def refuse_overwritten(entries: Sequence[tuple[int, Expression]], made_at: dict[int, int], comm: MPI.Comm) -> None:
-    """Refuse fields that were meant to differ in time. Each comes with its place in the list; a dict is one place."""
-    places = defaultdict(set)
-    for place, expression in entries:
-        places[expression].add(place)
-    if any(len(found) > 1 for found in places.values()):
-        raise ModelError(
-            "The forward model returned a list that holds the same Function twice, so each entry has only its last "
-            f"value. {_CURE}"
+def _shape(expression: Expression) -> tuple:
+    """Equal for expressions that one line of a loop makes, whatever its numbers and indices."""
+    return tuple(type(node) for node in pre_traversal(expression) if node.ufl_operands)
+
+
+class Overwrites:
+    """Looks at the fields of one run of a model. Each has a place in what is handed over; a dict is one place."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self._ledger = comm, listening()
+        self._made_at: dict[int, int] = {}
+        self._reads: Counter = Counter()
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """While taping, note by ``id`` the time at which each UFL expression is made."""
+        ledger, initialise = self._ledger, ufl.classes.Operator.__init__
+
+        def noting(expression: Expression, *operands: object) -> None:
+            self._made_at[id(expression)] = ledger.clock if ledger else 0
+            initialise(expression, *operands)
+
+        with replaced(ufl.classes.Operator, "__init__", noting) if ledger else nullcontext():
+            yield
+
+    def _doubt(self, what: str) -> None:
+        warn(
+            self._comm,
+            f"The forward model {what}, which it had written several times. All read its last value. If that is meant, "
+            f"give each entry its own u.copy(deepcopy=True). If not: {_CURE}",
         )
-    if len(entries) < 2 or not (ledger := listening()):
-        return
-    holders, writes = defaultdict(list), {}
-    for place, expression in entries:
-        for terminal in terminals(expression):
-            if id(terminal) not in writes:
-                writes[id(terminal)] = ledger.times(terminal)
-            if len(writes[id(terminal)]) > 1:
-                holders[id(terminal)].append((place, expression))
-    for key, held in holders.items():
-        last = len(writes[key])
-        versions = {bisect_left(writes[key], made_at[id(one)]) for _, one in held if id(one) in made_at} - {0}
-        multiples = {(place, _unscaled(one)) for place, one in held}
-        repeats = len(held) - len({one for _, one in multiples})
-        if len(versions) > 1 or len(multiples) > len({one for _, one in multiples}):
+
+    def together(self, entries: Sequence[tuple[int, Expression]]) -> None:
+        """Refuse fields that are handed over at once, but were meant to differ in time."""
+        if len(set(entries)) > len({expression for _, expression in entries}):
             raise ModelError(
-                "The forward model returned expressions that hold the same Function twice or more, and overwrote it "
-                f"in between, so each has only its last value. {_CURE}"
+                "The forward model gave a list that holds the same Function twice, so each entry has only its last "
+                f"value. {_CURE}"
             )
-        if len(held) > 1 and (versions - {last} or 0 < repeats < last):
-            warn(
-                comm,
-                "The forward model returned several entries that hold one Function, which it wrote several times. All "
-                f"read its last value. If that is meant, yield them in place of returning them. If not: {_CURE}",
+        if len(entries) < 2 or not self._ledger:
+            return
+        holders = defaultdict(list)
+        for place, expression in entries:
+            for terminal in terminals(expression):
+                holders[terminal].append((place, expression))
+        for terminal, held in holders.items():
+            if len(held) > 1 and len(writes := self._ledger.times(terminal)) > 1:
+                self._judge(held, writes)
+
+    def _judge(self, held: list[tuple[int, Expression]], writes: list[int]) -> None:
+        made = {(bisect_left(writes, self._made_at.get(id(one), -1)), _shape(one)) for _, one in held}
+        made = {(version, shape) for version, shape in made if version}  # the others are older than any of its values
+        versions, shapes = {version for version, _ in made}, {shape for _, shape in made}
+        multiples = {(place, _unscaled(one)) for place, one in held}
+        distinct = {one for _, one in multiples}
+        if len(made) > len(shapes) or len(versions) > 2 or len(multiples) > len(distinct):
+            raise ModelError(
+                "The forward model gave expressions that hold the same Function twice or more, and overwrote it in "
+                f"between, so each has only its last value. {_CURE}"
             )
+        if versions - {len(writes)}:
+            self._doubt("gave expressions that it had made at different times from one Function")
+
+    def read(self, kind: Hashable, field: Expression) -> None:
+        """Doubt a series that is read only once it is over, as in ``yield from list(steps)``."""
+        if self._ledger and isinstance(function := _unscaled(field), fd.Function):
+            writes = len(self._ledger.times(function))
+            self._reads[kind, function, writes] += 1
+            if self._reads[kind, function, writes] == writes > 1:
+                self._doubt(f"gave {writes} readings in a row of one Function")
+
+    def by_kind(self, fields: Sequence[Expression]) -> None:
+        """Doubt a returned dict with one Function under several kinds, which may have been meant for several times."""
+        for function, count in Counter(map(_unscaled, fields)).items():
+            if self._ledger and isinstance(function, fd.Function) and 1 < count <= len(self._ledger.times(function)):
+                self._doubt("returned, and did not yield, a dict that has one Function under several kinds")

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .._linalg.direct import Factors, shared_factorisations
 from .._linalg.layout import Layout
 from .._support import memory
-from .._support.errors import ModelError
+from .._support.errors import FlatModelError, ModelError
 from .._support.parallel import Team, anywhere
 from .._support.sharing import held
 from .._support.types import Unknown
@@ -97,12 +97,14 @@ class Taped:
     def _record(self, allowance: float) -> Recording:
         try:
             recording = Recording(self._function, self._layout, self._point, self._what, allowance)
+        except ModelError:
+            raise
         except (AttributeError, NotImplementedError, RuntimeError, TypeError, ValueError) as error:
             evaluate(self._function, self._layout, self._point, self._what)  # not the tape's fault? Then as it is
             line = user_line([*traceback.walk_tb(error.__traceback__)][::-1])
             raise ModelError(f"goed_fd cannot tape {self._what}, at {line}: {error}") from error
         if all(output is None for output in recording.outputs):
-            raise ModelError(
+            raise FlatModelError(
                 f"As far as the tape shows, {self._what} does not depend on m. It must compute its result from the m "
                 f"that it is given, with forms that hold that m.{self._suspects()}"
             )

@@ -6,6 +6,7 @@ has set again, are found by following the names in the function's code.
 
 import dis
 import functools
+import inspect
 import numbers
 import site
 import sys
@@ -21,13 +22,15 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .._support.internals import LIBRARIES, boundary_value, problem_of
 from .._support.parallel import anywhere
-from .taped import Taped
 
 _VALUED = (fd.Function, fd.Cofunction, fd.Constant, np.ndarray)
-_LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_OURS = ("goed_fd", "mpi4py", *LIBRARIES)
 _LONGEST = 2000  # containers with more entries are not looked into
 _DEEPEST = 8
+_ABSENT = object()
 
 
 def checksum(held: object) -> int:
@@ -58,9 +61,14 @@ def _state(value: object) -> object:
 def _is_users(value: object) -> bool:
     """Whether a function, a class or a module comes from the user's own files, and not from an installed library."""
     name = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None) or ""
-    if name.partition(".")[0] in (*sys.stdlib_module_names, "goed_fd", "firedrake", "pyadjoint", "pyop2", "ufl"):
+    if name.partition(".")[0] in (*sys.stdlib_module_names, *_OURS):
         return False
-    return not str(getattr(sys.modules.get(name), "__file__", "")).startswith(_LIBRARIES)
+    return not str(getattr(sys.modules.get(name), "__file__", "")).startswith(_INSTALLED)
+
+
+def _has_settings(value: object) -> bool:
+    """Whether an object may hold the user's settings, as a namespace or another library's model does."""
+    return type(value).__module__.partition(".")[0] not in ("builtins", *_OURS)
 
 
 @functools.cache
@@ -103,17 +111,20 @@ class _Walk:
 
     def _bind(self, name: str, read: Callable[[], object], depth: int) -> None:
         self.bindings.append(_Item(name, lambda: _state(read())))
-        with suppress(ValueError):  # a cell that is still empty
+        with suppress(ValueError, AttributeError):  # a cell or a slot that is still empty
             self._visit(name, read(), depth + 1)
 
     def _follow_attributes(self, name: str, owner: object, wanted: list[str], depth: int) -> None:
-        own = getattr(owner, "__dict__", {})
         for attribute in wanted:
-            path = f"{name}.{attribute}".lstrip(".")
-            if attribute in own:
-                self._bind(path, functools.partial(getitem, own, attribute), depth)
-            elif _is_users(type(owner)) and (member := getattr(type(owner), attribute, None)) is not None:
-                self._visit(path, getattr(member, "fget", member), depth)
+            path, member = f"{name}.{attribute}".lstrip("."), inspect.getattr_static(owner, attribute, _ABSENT)
+            if isinstance(member, property | staticmethod | classmethod):
+                self._visit(path, getattr(member, "fget", None) or getattr(member, "__func__", None), depth)
+            elif isinstance(member, types.FunctionType):
+                self._visit(path, member, depth)
+            elif member is not _ABSENT and (
+                isinstance(member, types.MemberDescriptorType) or not hasattr(member, "__get__")
+            ):
+                self._bind(path, functools.partial(getattr, owner, attribute), depth)
 
     def _visit(self, name: str, value: object, depth: int) -> None:
         if id(value) in self._seen or depth > _DEEPEST:
@@ -136,9 +147,11 @@ class _Walk:
                 self._visit(name, inner, depth)
         elif isinstance(value, types.FunctionType):
             self._follow_function(value, depth)
-        elif isinstance(value, types.SimpleNamespace) or _is_users(
-            value if isinstance(value, type | types.ModuleType) else type(value)
-        ):
+        elif isinstance(value, fd.DirichletBC):
+            self._bind(name, functools.partial(boundary_value, value), depth)
+        elif isinstance(value, fd.NonlinearVariationalSolver):
+            self._visit(f"{name}'s boundary conditions", problem_of(value).bcs, depth)
+        elif _is_users(value) if isinstance(value, type | types.ModuleType) else _has_settings(value):
             self._owners.append((name, value, depth, set()))
 
     def _follow_function(self, function: types.FunctionType, depth: int) -> None:
@@ -192,11 +205,11 @@ class Watch:
         if id(held) not in self._valued:
             self._valued[id(held)] = self._value_of(name, held)
 
-    def settle(self, taped: Taped) -> None:
+    def settle(self, inputs: Iterable = (), written: Iterable = ()) -> None:
         """Add the inputs that the tape shows, and forget the function's own work: what its run has changed."""
-        own_work = {id(terminal) for terminal in taped.written}
+        own_work = {id(terminal) for terminal in written}
         own_work.update(key for key, item in self._valued.items() if item.now() != item.known)
-        for terminal in taped.inputs:
+        for terminal in inputs:
             is_constant = isinstance(terminal, fd.Constant)
             self.add_value("a Constant" if is_constant else f"the Function {terminal.name()!r}", terminal)
         self._valued = {key: item for key, item in self._valued.items() if key not in own_work}

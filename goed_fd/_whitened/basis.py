@@ -55,9 +55,17 @@ def exact(survey: Survey, team: Team) -> Basis:
     def representers(batch: slice) -> np.ndarray:
         return model.gradients(np.eye(batch.stop - batch.start), survey.rows[order[batch]])
 
-    block = team.columns(representers, (space.rows, survey.size), space.width, "Adjoint solves")
-    fields, coordinates = space.orthonormalise(block, team)
-    return Basis(fields, survey.noise.whiten(coordinates.T[np.argsort(order)]))
+    def gradients() -> np.ndarray:
+        return team.columns(representers, (space.rows, survey.size), space.width, "Adjoint solves")
+
+    fields, coordinates = space.orthonormalise(gradients(), team)
+    readings = survey.noise.whiten(coordinates.T[np.argsort(order)])
+    if fields.shape[1] < survey.size and team.on_root(lambda: abs(readings).max(initial=0.0) > 1e4):
+        # What was dropped is a ten-millionth of a reading, which still counts beside a very diffuse unknown.
+        block = gradients()
+        fields = Growing(fields).add(space.extension(fields, block, team))
+        readings = survey.noise.whiten(space.inner(fields, block).T[np.argsort(order)])
+    return Basis(fields, readings)
 
 
 def leading(survey: Survey, team: Team, count: int, threshold: float = np.inf) -> Basis:
@@ -144,9 +152,9 @@ def exact_is_cheaper(survey: Survey, team: Team) -> bool:
     columns = min(survey.size, space.dim)
     if 8 * footprint(space, columns, survey.size) > memory.allowance(team):
         return False
-    rank = min(columns, 80 + 3 * survey.size**0.5)
+    found = min(columns, 80 + 3 * survey.size**0.5) + 2 * _BLOCK
 
     def seconds(sweeps: float, directions: float) -> float:
         return sweep * sweeps + 2e-10 * directions**2 * (space.dim + 4 * survey.size)
 
-    return seconds(columns, columns) <= max(1.0, seconds(2 * (rank + 2 * _BLOCK), rank))
+    return seconds(columns, columns) <= max(1.0, seconds(2 * found, 1.5 * found))

@@ -1,6 +1,6 @@
 """What a criterion wants to know: a whole field, or a goal expanded at one point. A new quantity goes here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -12,7 +12,7 @@ from .._linalg.white import WhiteSpace, units
 from .._priors import variance
 from .._search.reduced import Hessian
 from .._support.parallel import Team
-from .._support.types import BlockMap, Goal
+from .._support.types import BlockMap
 from .._tape.goal import Expansion
 from .problem import Whitened
 
@@ -104,34 +104,30 @@ class WholeField:
 
 
 class ExpandedGoal:
-    """A goal's linear or quadratic model about one point: its whitened `gradient` at the prior mean, and `hessian`."""
+    """A goal's linear or quadratic model about one point: its whitened `gradient` at the prior mean, and `hessian`.
 
-    def __init__(
-        self,
-        problem: Whitened,
-        settings: Settings,
-        goal: Goal,
-        point: np.ndarray,
-        second_order: bool,
-        directions: Mapping[str, np.ndarray] | None,
-    ) -> None:
-        self._prior, self._counts, self._settings = problem.prior, problem.counts, settings
-        self.expansion = Expansion(goal, problem.prior.layout, point, second_order=second_order, directions=directions)
-        self.second_order = second_order
-        self.gradient = problem.prior.whiten(self.expansion.gradient_at(problem.prior.mean))
+    A linear one keeps no tape. Without an `expansion` it is zero.
+    """
+
+    def __init__(self, problem: Whitened, settings: Settings, expansion: Expansion | None) -> None:
+        prior = problem.prior
+        self._prior, self._counts, self._settings = prior, problem.counts, settings
+        self._curvature = expansion.curvature if expansion and expansion.second_order else None
+        self.second_order = self._curvature is not None
+        self.gradient = prior.whiten(expansion.gradient_at(prior.mean) if expansion else np.zeros((len(prior.mean), 1)))
 
     def hessian(self, whitened: np.ndarray) -> np.ndarray:
         """``C^½ H C^½``, which is self-adjoint on whitened columns."""
+        assert self._curvature
         self._counts["hessian"] += whitened.shape[1]
-        return self._prior.whiten(self.expansion.curvature(self._prior.colour(whitened)))
+        return self._prior.whiten(self._curvature(self._prior.colour(whitened)))
 
-    @property
-    def flat(self) -> bool:
-        """Whether the model has no variance at all."""
+    def varies(self, by: float) -> bool:
+        """Whether the model's prior deviation is more than about this."""
         space, moved = self._prior.space, self.gradient
-        if self.second_order and not space.dots(moved, moved)[0]:
+        if self.second_order and space.dots(moved, moved)[0] <= by**2:
             moved = self.hessian(space.draw(0, range(1), 1e-2))
-        return not space.dots(moved, moved)[0]
+        return bool(space.dots(moved, moved)[0] > by**2)
 
     def _linear(self, basis: np.ndarray) -> Projection:
         gradient = self._prior.space.inner(basis, self.gradient)
