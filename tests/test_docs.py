@@ -15,7 +15,7 @@ import goed_fd as goed
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def samples(page):
@@ -36,6 +36,11 @@ def run(folder, *command, path=ROOT):
 @pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
 def test_samples(page, tmp_path):
     run(tmp_path, sys.executable, "-c", samples(page))
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "docs/tutorials").glob("*.py")), ids=lambda script: script.name)
+def test_tutorials(script, tmp_path):
+    assert "deviation" in run(tmp_path, sys.executable, "-c", script.read_text() + "\nprint(design)")
 
 
 def test_links_lead_somewhere_and_the_reference_is_whole():

@@ -16,7 +16,7 @@ from .._support.types import Expression, Mesh, Space, Unknown
 from .._tape.overwritten import Overwrites
 from .._tape.record import untaped
 from .locate import point_cloud
-from .sensors import Sensors, describe
+from .sensors import Sensors, describe, warn_of_degrees
 
 Kind = str | None
 """``None`` where the model gives no dicts, so that every candidate reads everything."""
@@ -170,6 +170,7 @@ class Observer:
         key, members = (mesh, kind, field.ufl_shape), self._members[kind]
         with untaped():
             if (mesh, kind) not in self._clouds:
+                warn_of_degrees(self.sensors, mesh)
                 points = self.sensors.points[members]
                 cloud, owned = point_cloud(mesh, points, lambda index: describe(self.sensors, members[index]))
                 self._clouds[mesh, kind] = cloud, members[owned]
