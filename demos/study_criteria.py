@@ -5,6 +5,7 @@ sensors by each criterion and rehearses the design with the true model and goal.
 """
 
 import time
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -49,7 +50,7 @@ for name in options.problems.split(","):
     else:
         case, surveys = aquifer(12, float(name)), 200
     problem = case.problem(at=None if name == "tracer" else 0.0, ensemble=ensemble)
-    makers = {
+    makers: dict[str, Callable[..., goed.Criterion]] = {
         "A": lambda problem, goal: goed.AOptimal(problem),
         "Gl": goed.GlOptimal,
         "Gq": goed.GqOptimal,

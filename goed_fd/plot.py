@@ -19,9 +19,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
+from ._api.arguments import indices_of
 from ._api.criteria import Criterion, assessed_of
 from ._api.placement import place_sensors
-from ._api.problem import indices_of
 from ._design.design import Design, DesignLike
 from ._support.files import StrPath, write_atomically
 from ._tape.record import untaped

@@ -1,7 +1,6 @@
 """The design criteria. Smaller is better. A new one says which quantities it wants, and leaves the rest to `assess`."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,15 +12,16 @@ from .._criteria.assessment import Assessment, Maker
 from .._criteria.methods import METHODS, assess
 from .._criteria.sampled import relinearised
 from .._design.design import DesignLike
-from .._support.errors import ModelError, SolveError, whole_number
+from .._support.errors import whole_number
 from .._support.parallel import anywhere, warn
 from .._support.types import Field, Goal
 from .._tape.record import untaped
-from .._whitened.forward import Survey
 from .._whitened.problem import Whitened
-from .._whitened.quantities import ExpandedGoal, Settings, WholeField
-from .goals import Goals
-from .problem import InverseProblem, Snapshot, column_of, indices_of, snapshot_of, warn_of_changes
+from .._whitened.quantities import Settings, WholeField
+from .arguments import column_of, indices_of
+from .goals import Goals, Samples
+from .problem import InverseProblem, snapshot_of
+from .snapshot import Snapshot, warn_of_changes
 
 
 @dataclass
@@ -222,7 +222,9 @@ def _points(problem: Whitened, at: Field) -> list[np.ndarray]:
     points = list(at) if isinstance(at, Iterable) and not one else [at]
     if not points:
         raise ValueError("at is an empty list. Give at least one expansion point, or leave it out.")
-    return [problem.prior.mean if point is None else column_of(problem, point, "at") for point in points]
+    return [
+        problem.prior.mean if point is None else column_of(problem.prior, problem.team, point, "at") for point in points
+    ]
 
 
 class _Expanded(Criterion):
@@ -327,7 +329,7 @@ class GsOptimal(Criterion):
         snapshot = snapshot_of(problem)
         whitened, count = snapshot.whitened, whole_number(samples, "samples", 2)
         goals, settings = Goals(whitened, goal, weights), _settings(whitened, method, rank, None, seed)
-        drawn = _Samples(whitened, goals, settings, count)
+        drawn = Samples(whitened, goals, settings, count)
         makers: list[list[Maker]] = [
             [partial(drawn.expand, index, sample) for index in range(len(goals.names))] for sample in range(count)
         ]
@@ -341,41 +343,3 @@ class GsOptimal(Criterion):
         else:
             assessment = relinearised(whitened, drawn.linearise, makers, goals.weigh, method, settings.rank)
         super().__init__(problem, Assessed(snapshot, assessment, "samples", goals, sampled=True))
-
-
-class _Samples:
-    """The goals and the forward model at prior samples, which are drawn a few at a time."""
-
-    _TOGETHER = 16  # among all members
-
-    def __init__(self, problem: Whitened, goals: Goals, settings: Settings, count: int) -> None:
-        self._problem, self._goals, self._settings, self._count = problem, goals, settings, count
-        self._drawn, self._points = range(0), np.zeros((0, 0))
-
-    @contextmanager
-    def _at(self, sample: int) -> Iterator[np.ndarray]:
-        seed = self._settings.seed
-        if sample not in self._drawn:
-            members = self._problem.team.members.size  # who are dealt the samples in turn
-            self._drawn = range(sample, min(sample + self._TOGETHER, self._count), members)
-            self._points = self._problem.prior.sample(seed, self._drawn)
-        try:
-            yield self._points[:, self._drawn.index(sample)].copy()
-        except (SolveError, ModelError) as error:
-            if isinstance(error, ModelError) and sample == 0:  # the fault is the model's, not this sample's
-                raise
-            raise type(error)(
-                f"At prior sample {sample}, which is prior.sample({sample + 1}, seed={seed})[-1]: {error}\nLeaving the "
-                "sample out would bias the criterion. Narrow the prior, or make the model sturdier."
-            ) from error
-
-    def expand(self, index: int, sample: int) -> ExpandedGoal:
-        with self._at(sample) as point:
-            return self._goals.expand(index, point, self._settings, second_order=False, sampled=True)
-
-    def linearise(self, sample: int) -> Survey:
-        with self._at(sample) as point:
-            model = self._problem.linearise(point)
-            if sample == 0 and self._problem.check:  # what is off the tape may have had no slope at `at`
-                model.check(self._problem.noise, must_be_affine=False)
-            return Survey(model, self._problem.noise)

@@ -1,17 +1,18 @@
 """A criterion's goals: their names and weights, their expansions, and a watch on what they read."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.errors import FlatModelError, ModelError
+from .._support.errors import FlatModelError, ModelError, SolveError
 from .._support.parallel import anywhere
 from .._support.types import Goal
 from .._tape.goal import Expansion, goal_value, require_goal
 from .._tape.watch import Watch
+from .._whitened.forward import Survey
 from .._whitened.problem import Whitened
 from .._whitened.quantities import ExpandedGoal, Settings
 
@@ -132,3 +133,41 @@ class Goals:
     def changed(self) -> list[str]:
         """What the goals read that has changed since."""
         return [name for watch in self._watches.values() for name in watch.changed()]
+
+
+class Samples:
+    """The goals and the forward model at prior samples, which are drawn a few at a time."""
+
+    _TOGETHER = 16  # among all members
+
+    def __init__(self, problem: Whitened, goals: Goals, settings: Settings, count: int) -> None:
+        self._problem, self._goals, self._settings, self._count = problem, goals, settings, count
+        self._drawn, self._points = range(0), np.zeros((0, 0))
+
+    @contextmanager
+    def _at(self, sample: int) -> Iterator[np.ndarray]:
+        seed = self._settings.seed
+        if sample not in self._drawn:
+            members = self._problem.team.members.size  # who are dealt the samples in turn
+            self._drawn = range(sample, min(sample + self._TOGETHER, self._count), members)
+            self._points = self._problem.prior.sample(seed, self._drawn)
+        try:
+            yield self._points[:, self._drawn.index(sample)].copy()
+        except (SolveError, ModelError) as error:
+            if isinstance(error, ModelError) and sample == 0:  # the fault is the model's, not this sample's
+                raise
+            raise type(error)(
+                f"At prior sample {sample}, which is prior.sample({sample + 1}, seed={seed})[-1]: {error}\nLeaving the "
+                "sample out would bias the criterion. Narrow the prior, or make the model sturdier."
+            ) from error
+
+    def expand(self, index: int, sample: int) -> ExpandedGoal:
+        with self._at(sample) as point:
+            return self._goals.expand(index, point, self._settings, second_order=False, sampled=True)
+
+    def linearise(self, sample: int) -> Survey:
+        with self._at(sample) as point:
+            model = self._problem.linearise(point)
+            if sample == 0 and self._problem.check:  # what is off the tape may have had no slope at `at`
+                model.check(self._problem.noise, must_be_affine=False)
+            return Survey(model, self._problem.noise)

@@ -13,8 +13,8 @@ from .._search.constraints import Constraints
 from .._sensors.sensors import Sensors, fingerprint, subset
 from .._support.errors import positive_number, whole_number
 from .._tape.record import untaped
+from .arguments import indices_of
 from .criteria import Assessed, Criterion, assessed_of
-from .problem import indices_of
 
 Quota = tuple[DesignLike, int | None, int | None]
 

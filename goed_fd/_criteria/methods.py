@@ -25,7 +25,7 @@ def assess(
 ) -> Assessment:
     """The criterion of a quantity for each point and goal. Without any quantity, it is the information."""
     if method not in _FOR_EACH_DESIGN:
-        return projected(problem, problem.reduction(method, settings.rank), makers, weigh)
+        return projected(problem, makers, weigh, method, settings.rank)
     quantities = [[make() for make in row] for row in makers]
     estimator = _FOR_EACH_DESIGN[method](problem, quantities, settings)
 
@@ -42,7 +42,7 @@ def assess(
     @cache
     def guide() -> Objective:
         made = [[partial(_itself, quantity) for quantity in row] for row in quantities]
-        return projected(problem, problem.reduction("auto"), made, lambda _: weights).objective
+        return projected(problem, made, lambda _: weights, "auto", None).objective
 
     objective = Objective(len(problem.sensors), value, guide)
     return Assessment(objective, lambda design: estimate(tuple(design)), weights, method)

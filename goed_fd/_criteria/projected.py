@@ -14,14 +14,14 @@ from .assessment import Assessment, Maker, Terms, Weigh
 _RTOL = 1e-5  # of the criterion with every candidate: how much of a quantity may be estimated, not computed
 
 
-def project(reduction: Reduction, team: Team, make: Maker) -> tuple[Projection, float]:
+def project(reduction: Reduction, team: Team, make: Maker, roughly: bool = False) -> tuple[Projection, float]:
     """Make a quantity, and project it with its whole constant. Returns that constant's standard error too."""
     quantity, fields = make(), reduction.basis.fields
 
     def with_every_candidate(part: Projection) -> float:
         return Variance(reduction.by_candidate, *part).value_from(*reduction.of_all)
 
-    if reduction.costly and isinstance(quantity, ExpandedGoal) and quantity.second_order:
+    if roughly and isinstance(quantity, ExpandedGoal) and quantity.second_order:
         if rough := quantity.project_roughly(fields, team, _RTOL, with_every_candidate):
             return rough
     part = quantity.project(fields, team)
@@ -48,9 +48,13 @@ def values(readings: np.ndarray, parts: Sequence[Sequence[Projection]], design: 
     return np.array([[Variance(readings, *part).value_from(*factors) for part in row] for row in parts])
 
 
-def projected(problem: Whitened, reduction: Reduction, makers: Sequence[Sequence[Maker]], weigh: Weigh) -> Assessment:
+def projected(
+    problem: Whitened, makers: Sequence[Sequence[Maker]], weigh: Weigh, method: str, rank: int | None
+) -> Assessment:
     """The criterion of every design, with no further PDE solve."""
+    reduction = problem.reduction(method, rank)
     team, readings = problem.team, reduction.by_candidate
+    roughly = method == "auto" and problem.is_costly(reduction)
     if not makers:
         information = Information(readings)
 
@@ -60,7 +64,7 @@ def projected(problem: Whitened, reduction: Reduction, makers: Sequence[Sequence
         return Assessment(information, gain, np.ones(1), reduction.method)
 
     def project_row(inner: Team, row: Sequence[Maker]) -> list[tuple[Projection, float]]:
-        return [project(reduction, inner, make) for make in row]
+        return [project(reduction, inner, make, roughly) for make in row]
 
     if len(makers) >= team.members.size and len(makers) > 1:
         found = [row for _, row in team.share(partial(project_row, team.alone), makers, "Expansion points")]

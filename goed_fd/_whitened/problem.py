@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .._priors.gaussian import Gaussian
-from .._search.reduced import Information, compress
+from .._search.compress import compress
+from .._search.reduced import Information
 from .._sensors.noise import Noise
 from .._sensors.observer import Observer
 from .._support import memory
@@ -19,12 +20,7 @@ _SVD_THRESHOLD = 0.003  # a direction with a smaller misfit eigenvalue loses und
 
 
 class Reduction:
-    """A `basis` for all candidates, and the name of the `method` that it amounts to.
-
-    It is `costly` if the user has left the method open, and a Hessian action for each direction would take long.
-    """
-
-    costly = False
+    """A `basis` for all candidates, and the name of the `method` that it amounts to."""
 
     def __init__(self, found: Basis, counts: np.ndarray, method: str) -> None:
         self.basis, self.method, self._counts = found, method, counts
@@ -113,7 +109,9 @@ class Whitened:
         survey, resolved = Survey(self.model, self.noise), self.resolve(method, rank)
         if resolved not in self._reductions or self._reductions[resolved][0] != rank:
             self._reductions[resolved] = rank, reduction(survey, self.team, resolved, rank)
-        found = self._reductions[resolved][1]
+        return self._reductions[resolved][1]
+
+    def is_costly(self, found: Reduction) -> bool:
+        """Whether a Hessian action for each direction of a basis would take long."""
         directions = found.basis.fields.shape[1]
-        found.costly = method == "auto" and directions > 150 and 2 * directions * basis.sweep_seconds(survey) > 1
-        return found
+        return directions > 150 and 2 * directions * basis.sweep_seconds(Survey(self.model, self.noise)) > 1
