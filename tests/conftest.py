@@ -1,5 +1,6 @@
 """Every test runs on as many ranks as pytest itself does, unless it is marked ``serial``."""
 
+import irksome  # noqa: F401  (it refuses to be imported once UFL has worked on any form)
 import matplotlib
 import pytest
 from hypothesis import settings
