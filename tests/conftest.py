@@ -1,6 +1,7 @@
 """Every test runs on as many ranks as pytest itself does, unless it is marked ``serial``."""
 
-import irksome  # noqa: F401  (it refuses to be imported once UFL has worked on any form)
+import importlib
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -8,6 +9,7 @@ from mpi4py import MPI
 
 from paper_problems import tracer
 
+importlib.import_module("irksome")  # it wants to come after Firedrake, and before UFL has worked on any form
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
