@@ -121,9 +121,24 @@ def iterative() -> Iterator[tuple[str, str]]:
 def long() -> Iterator[tuple[str, str]]:
     """Set GOED_MEMORY_GB, and STEPS for a shorter loop."""
     V, steps = square(99), int(os.environ.get("STEPS", 1000))
-    found = costs(V, lambda count: reaction(V, count), steps)
+    layout, point = Layout(V), values(fd.Function(V).interpolate(1 + fd.SpatialCoordinate(V.mesh())[0]))
+    block = np.asfortranarray(np.random.default_rng(0).standard_normal((layout.rows, 8)))
+
+    def expand(count: int) -> Taped:
+        def goal(m: fd.Function) -> list:
+            *_, last = reaction(V, count)(m)
+            return [fd.assemble(last**2 * dx)]
+
+        return Taped(goal, layout, point, "the goal", second_order=True)
+
+    expand(2)
+    taping, taped = timed(lambda: expand(steps))
+    sweeping, _ = timed(lambda: taped.derivatives.hessian(block))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
-    yield f"{steps:,} nonlinear steps, {V.dim():,} unknowns", f"{found}; {peak:.2f} GB at most"
+    yield (
+        f"A goal of {steps:,} nonlinear steps, {V.dim():,} unknowns",
+        f"taping {taping:.0f} s, 8 Hessian actions {sweeping:.1f} s, {peak:.2f} GB at most",
+    )
 
 
 def gradients() -> Iterator[tuple[str, str]]:

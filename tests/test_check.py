@@ -11,6 +11,7 @@ from mpi4py import MPI
 import goed_fd as goed
 from differences import as_list, assert_curvature, layout_of, rough
 from goed_fd._linalg.direct import shared_factorisations
+from goed_fd._linalg.solvers import Solver, SolverOptions
 from goed_fd._support import sharing
 from goed_fd._tape.taped import Taped, run
 from models import NONLINEAR, points, poisson, square
@@ -96,6 +97,7 @@ REFUSED = {
     "only data": (copied, r"does not depend on m.*\.dat\.data"),
     "float": (lambda m: Function(V).assign(float(assemble(m * dx)) * m), r"float\("),
     "math": (lambda m: math.exp(assemble(m * dx)) * assemble(m * dx), "numpy.log"),
+    "array": (lambda m: np.sum([assemble(m * dx), 1.0]), "numpy.sum"),
     "paused": (paused, "stop_annotating"),
 }
 
@@ -116,6 +118,7 @@ def test_what_cannot_be_taped_is_named_with_its_line_and_nothing_else(name):
         "float(",
         "math",
         "stop_ann",
+        "numpy.sum",
     )
     assert sum(word in str(caught.value) for word in words) == 1
 
@@ -296,3 +299,14 @@ def test_inputs_are_what_was_read_and_not_written():
     factor, weight, work = fd.Constant(2.0), Function(V).assign(3), Function(V)
     inputs = check(lambda m: poisson(V, work.assign(factor * weight) * m)).inputs
     assert {id(one) for one in inputs} == {id(factor), id(weight)}
+
+
+@pytest.mark.parametrize("columns", [1, 19])
+def test_multigrid_in_strips_matches_the_factors(columns):
+    W, a, b = square(24)
+    form, bcs = (1e-30 * inner(grad(a), grad(b))) * dx, [DirichletBC(W, 0, 1)]
+    block = np.asfortranarray(np.random.default_rng(0).standard_normal((layout_of(W).rows, columns)))
+    block[:, 1:2] = 0.0
+    multigrid = SolverOptions({"ksp_type": "cg", "pc_type": "gamg"})
+    found, expected = (Solver(form, options, bcs).solve(block) for options in (multigrid, SolverOptions()))
+    assert found == pytest.approx(expected, abs=1e22)

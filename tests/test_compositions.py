@@ -75,6 +75,7 @@ def solve_step(target, other, m, options, boundary, style):
         fd.solve(a == L, target, bcs, solver_parameters=parameters)
 
 
+@pytest.mark.serial
 @settings(max_examples=30)
 @given(st.lists(st.one_of(st.sampled_from(sorted(UPDATES)), SOLVES), min_size=2, max_size=5))
 def test_compositions(stages):
@@ -90,7 +91,7 @@ def test_compositions(stages):
         yield Function(V).assign(m.rate * m.field)
 
     spaces = {"field": V, "rate": R}
-    if any(stage[0] in INEXACT and stage[2] == "varying" for stage in stages if stage not in UPDATES):
+    if any(stage[0] in ("jacobi", "sweeps") and stage[2] == "varying" for stage in stages if stage not in UPDATES):
         with pytest.raises(goed.ModelError, match="test_compositions.py.*does not solve the equation"):
             assert_slopes(spaces, forward)
     else:

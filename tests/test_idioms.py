@@ -71,9 +71,18 @@ def lumped_projection(m):
 
 
 @idiom()
+def lumped_mass_in_m(m):
+    return steps(m, LUMPED, u * v / m**2 * dx)
+
+
+@idiom()
 def diagonal_matrix_in_m(m):
     state = Function(V)
-    solve(m * u * v * dx(scheme="KMV", degree=1) == v * dx, state, solver_parameters={**LUMPED})
+    solve(
+        m * u * v * dx(scheme="KMV", degree=1) == v * dx,
+        state,
+        solver_parameters={"ksp_type": "preonly", "pc_type": "jacobi"},
+    )
     return state
 
 
@@ -247,6 +256,14 @@ def real_unknowns(m):
         solver.solve()
         old.assign(state)
     return [state, Function(VECTORS).assign(wind), Function(R).assign(m.rate / m.step)]
+
+
+@idiom({"field": V, "rate": R})
+def weighted_cofunctions(m):
+    well, spread, first, second = assemble(v * ds), assemble(m.field * v * dx), Function(V), Function(V)
+    solve(HEAT == assemble(m.rate * well) + m.field * v * dx, first)
+    solve(HEAT == assemble(m.field * dx) * spread, second)
+    return [first, second]
 
 
 def dot_grad(wind):

@@ -10,6 +10,7 @@ from differences import assert_curvature, assert_slopes
 from models import points, square
 
 
+@pytest.mark.serial
 def test_irksome():
     V, _, v = square(3)
     state, time, step = Function(V), Constant(0.0), Constant(0.1)
@@ -60,7 +61,7 @@ def test_gadopt():
         for _ in range(2):
             stokes.solve()
             energy.solve()
-        return [temperature, diagnostics.u_rms()]
+        return [temperature, diagnostics.u_rms(), stokes.force_on_boundary(3)]
 
     assert_slopes(V, forward)
     prior = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=1 - fd.SpatialCoordinate(mesh)[0])

@@ -112,7 +112,7 @@ def _is_plain_lu(solver: VariationalSolver) -> bool:
     special = ("pc_factor", "mat_mumps", "mat_superlu", "snes_lag", "ksp_reuse", "pmat_", "npc_")
     usual = ("pc_factor_mat_solver_type", "pc_factor_mat_mumps_icntl_14", "mat_mumps_icntl_14")
     return (
-        (given.get("pc_type"), given.get("mat_type"), problem.Jp) == ("lu", "aij", None)
+        (solver.snes.ksp.pc.getType(), given.get("mat_type"), problem.Jp) == ("lu", "aij", None)
         and solver.snes.getType() in ("ksponly", "newtonls", "newtontr")
         and not any(key.startswith(special) and key not in usual for key in given)
     )

@@ -4,7 +4,7 @@ Every rank holds the whole factorisation and solves for its share of the columns
 """
 
 import ctypes
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._support.internals import compile_c
 from .._support.sharing import count
 
 STRIP = 32  # as in sweeps.c
+_LARGEST_KEPT_PATTERN = 1_000_000  # entries
 
 
 @cache
@@ -40,12 +41,28 @@ class _Triangle:
         _kernels().find_panels(size, self.struct)
 
 
-def _ordering(matrix: scipy.sparse.csr_matrix) -> np.ndarray:
-    """A fill-reducing order. SuperLU's own take longer, and scatter neighbouring columns."""
-    pattern = (abs(matrix) + abs(matrix.T)).tocsr()
-    csr = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data)
-    mat = PETSc.Mat().createAIJWithArrays(matrix.shape, csr, comm=PETSc.COMM_SELF)
-    return mat.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")[0].indices
+def _reordering(starts: bytes, columns: bytes, kind: np.dtype) -> tuple[np.ndarray, scipy.sparse.csc_matrix]:
+    """A fill-reducing order for a pattern, and the reordered pattern with the old place of each entry.
+
+    SuperLU's own orders take longer, and scatter neighbouring columns.
+    """
+    indptr, indices = np.frombuffer(starts, kind), np.frombuffer(columns, kind)
+    size = len(indptr) - 1
+    places = scipy.sparse.csr_matrix((np.arange(1, len(indices) + 1, dtype=kind), indices, indptr), (size, size))
+    pattern = (places.astype(bool) + places.T.astype(bool)).tocsr()
+    csr = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data.astype(float))
+    mat = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=PETSc.COMM_SELF)
+    order = mat.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")[0].indices
+    return order, places[order][:, order].tocsc()
+
+
+_recent_reordering = lru_cache(maxsize=2)(_reordering)  # the steps of a loop have one pattern
+
+
+def _reordered(matrix: scipy.sparse.csr_matrix) -> tuple[np.ndarray, scipy.sparse.csc_matrix]:
+    find = _recent_reordering if matrix.nnz <= _LARGEST_KEPT_PATTERN else _reordering
+    order, places = find(matrix.indptr.tobytes(), matrix.indices.tobytes(), matrix.indices.dtype)
+    return order, scipy.sparse.csc_matrix((matrix.data[places.data - 1], places.indices, places.indptr), matrix.shape)
 
 
 class SweepSolver:
@@ -56,11 +73,11 @@ class SweepSolver:
         whole = scipy.sparse.vstack(comm.allgather(owned), "csr") if comm.size > 1 else owned
         if not (whole.diagonal().all() and np.isfinite(whole.data).all()):
             raise RuntimeError("a zero on the diagonal, or an entry that is not finite")
-        order = _ordering(whole)
-        lu = splu(whole[order][:, order].tocsc(), "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True})
+        order, reordered = _reordered(whole)
+        lu = splu(reordered, "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True})
         self._row_order, self._column_order = (p[np.argsort(order)].astype(np.intc) for p in (lu.perm_r, lu.perm_c))
         lower, upper = lu.L, lu.U
-        del lu
+        del lu, reordered
         self._lower, self._upper = _Triangle(lower), _Triangle(upper.tocsr())
         right = whole @ np.random.default_rng(0).uniform(1, 2, (self.size, 1))
         trial = self._sweep(right, False)

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from .._linalg.assembly import boundary_rows, is_real, primal
 from .._linalg.sparse import Diagonal, Operator, Selection, Sparse, as_function, rows, values
 from .._support.internals import Terminal, boundary_value, layout_vector, number, subspace_path
-from .._support.types import Expression, Field, Space
+from .._support.types import Expression, Field, Form, Space
 from .ledger import Ledger
 from .operations import Interpolation, Number, Product
 from .scene import terminals
@@ -120,6 +120,13 @@ def as_constant(ledger: Ledger, value: float) -> fd.Constant:
     """A Constant that holds the same variable as a number."""
     ledger.write(constant := fd.Constant(float(value)), ledger.variable(value))
     return constant
+
+
+def traced(ledger: Ledger, form: Form) -> Form:
+    """A form in which Constants stand for the assembled numbers that weight its Cofunctions."""
+    if not isinstance(form, ufl.FormSum) or all(ledger.variable(weight) is None for weight in form.weights()):
+        return form
+    return ufl.FormSum(*zip(form.components(), (_as_expression(ledger, one) for one in form.weights()), strict=True))
 
 
 def assign(

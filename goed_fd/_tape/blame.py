@@ -14,12 +14,14 @@ from .._support.patching import replaced
 from .._support.types import Unknown
 from .hooks import LedgerTape
 from .ledger import OURS, Ledger, package
+from .operations import Assembly
 from .record import Recording
 
 _DATA = "The values in .dat.data or .dat.vec are off the tape. Write u.assign(v) or u.interpolate(expression)."
 _POINT = "u.at(point) and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
 _FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assemble returned it, or as a Real Function."
 _MATH = "The math module takes an assembled number off the tape. Use NumPy's function, such as numpy.log(J), or UFL's."
+_LOST = "This number reaches no result on the tape. A NumPy array drops it: write sum(numbers), not numpy.sum."
 _TRANSFER = "prolong, restrict and inject are off the tape. Write fine.interpolate(coarse)."
 _PAUSED = "Work under stop_annotating is off the tape. Move it out of that block."
 _KNOWN = {
@@ -33,7 +35,7 @@ _KNOWN = {
     "orthogonalize": "orthogonalize is off the tape. Subtract the mean: u.assign(u - assemble(u * dx) / area).",
     **dict.fromkeys(("prolong", "restrict", "inject"), _TRANSFER),
 }
-_SYMBOLIC = ("sympy", "mpmath", "FIAT", "gem", "scipy")
+_SYMBOLIC = ("sympy", "mpmath", "FIAT", "gem", "scipy", "loopy", "pymbolic")
 _HARMLESS = ("write", "save_function", "__init__", "__repr__", "__str__")
 _ACCESSES = ("data_", "vec", "__call__", "copy", "zero", "norm", "inner", "global_data")
 
@@ -62,44 +64,53 @@ def _accuse(ledger: Ledger, frame: FrameType) -> None:
         ledger.doubt(f"{entry.f_code.co_qualname} is off the tape. Use assign, interpolate or a form.")
 
 
-def suspects(function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, what: str) -> str:
-    """A line for each thing that touched values that depend on m, behind the tape's back."""
-    ledgers: list[Ledger] = []
+def _is_users(frame: FrameType | None) -> bool:
+    return package(frame) not in (*LIBRARIES, OURS, *_SYMBOLIC, *sys.stdlib_module_names)
 
-    def watch(frame: FrameType, event: str, argument: object) -> None:
-        tape = pyadjoint.get_working_tape()
-        if not isinstance(tape, LedgerTape):
+
+class _Spy:
+    """A profiler that notes in the recording's ledger who touches values that depend on m."""
+
+    ledger: Ledger | None = None
+
+    def __call__(self, frame: FrameType, event: str, argument: object) -> None:
+        if not isinstance(tape := pyadjoint.get_working_tape(), LedgerTape):
             return
-        ledgers[:] = [ledger := tape.ledger]
+        self.ledger = ledger = tape.ledger
         name = frame.f_code.co_name
-        if event == "c_call" and getattr(argument, "__module__", None) == "math" and ledger.has_numbers:
-            if pyadjoint.annotate_tape() and package(frame) not in (*LIBRARIES, OURS, *sys.stdlib_module_names):
-                if package(frame.f_back) not in LIBRARIES and package(frame) not in _SYMBOLIC:
-                    ledger.doubt(_MATH)
-        elif (
-            event == "call"
-            and name == "__enter__"
-            and isinstance(frame.f_locals.get("self"), pyadjoint.stop_annotating)
-        ):
-            if _entry(frame) is frame:
+        if event == "c_call" and getattr(argument, "__module__", None) == "math":
+            if ledger.has_numbers and pyadjoint.annotate_tape() and _is_users(frame):
+                ledger.doubt(_MATH)
+        elif event == "call" and name == "__enter__":
+            if isinstance(frame.f_locals.get("self"), pyadjoint.stop_annotating) and _entry(frame) is frame:
                 ledger.doubt(_PAUSED)
         elif event == "call" and (name == "data" or name.startswith(_ACCESSES)) and package(frame) == "pyop2":
             if any(map(ledger.holds, underlying(frame.f_locals.get("self")))):
                 _accuse(ledger, frame)
 
+
+def _lost_numbers(recording: Recording) -> dict[str, str]:
+    """The first assembled number that depends on m, and that reaches no result."""
+    path = set(recording.path)
+    lost = [one for one in recording.ledger.operations if isinstance(one, Assembly) and one not in path]
+    lines = [one.where for one in lost if not one.form.arguments()]
+    return {_LOST: lines[0]} if lines else {}
+
+
+def suspects(function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, what: str) -> str:
+    """A sentence for each thing that touched values that depend on m, behind the tape's back."""
+    spy, previous, lost = _Spy(), sys.getprofile(), {}
+
     def as_float(number: float) -> float:
-        caller = sys._getframe(1)
-        if ledgers and ledgers[0].variable(number) is not None:
-            if package(caller) not in (*LIBRARIES, OURS):
-                ledgers[0].doubt(_FLOAT)
+        if spy.ledger and spy.ledger.variable(number) is not None and _is_users(sys._getframe(1)):
+            spy.ledger.doubt(_FLOAT)
         return float.__float__(number)
 
-    previous = sys.getprofile()
     with suppress(Exception), replaced(pyadjoint.AdjFloat, "__float__", as_float):
-        sys.setprofile(watch)
+        sys.setprofile(spy)
         try:
-            Recording(function, layout, point, what, np.inf)
+            lost = _lost_numbers(Recording(function, layout, point, what, np.inf))
         finally:
             sys.setprofile(previous)
-    doubts = ledgers[0].doubts if ledgers else {}
+    doubts = (spy.ledger and spy.ledger.doubts) or lost
     return "".join(f" At {line}: {message}" for message, line in doubts.items())

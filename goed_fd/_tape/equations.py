@@ -13,7 +13,7 @@ from .._support import internals
 from .._support.internals import Projector, Setup, VariationalSolver
 from .._support.parallel import anywhere
 from .._support.types import Form
-from .assignments import Boundary
+from .assignments import Boundary, traced
 from .ledger import Ledger
 from .operations import Refusal, Solve
 from .scene import Scene, terminals
@@ -96,10 +96,8 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
     linear, settled = known["linear"], known["settled"]
     boundary = Boundary.of(ledger, problem.u.function_space(), problem.bcs)
     lifted = boundary.lift(ledger, problem.bcs)
-    forms = [form for form in (problem.F, problem.J, problem.Jp) if form is not None]
-    if not settled and (setup.pre_apply_bcs or problem.is_linear):
-        for bc in problem.bcs:  # as the solver is about to, so that the scene has its true starting point
-            bc.apply(problem.u)
+    residual = traced(ledger, problem.F)
+    forms = [form for form in (residual, problem.J, problem.Jp) if form is not None]
     scene = matrix_scene = ledger.scene(problem.u, *forms)
     if setup.constant_jacobian and one_step:
         if not (matrix_scene := _matrix_scene(ledger, solver, setup, scene) or {}):
@@ -116,19 +114,20 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
         setup.appctx,
         problem.form_compiler_parameters,
     )
-    options.fixed = one_step and _stops_by_count(snes.ksp) and not (options.direct and problem.Jp is None)
+    is_inverse = options.direct and problem.Jp is None and snes.ksp.getType() == "preonly"
+    options.fixed = one_step and _stops_by_count(snes.ksp) and not is_inverse
     if setup.has_callbacks:
         ledger.doubt("What a solver's callbacks change is not taped. Put it in the form.")
     if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
         ledger.doubt("A nonlinear solve stops after a fixed number of iterations. Let it converge, or take just one.")
     tolerance = snes.rtol if not one_step else 0.0 if options.direct else options.rtol
-    needs: list[int | None] = [*ledger.needs(problem.F, but=problem.u)]
-    if not settled:
-        needs += [matrix_scene[one].variable for one in ledger.terminals(problem.J)]
+    needs: list[int | None] = [*ledger.needs(residual, but=problem.u)]
+    if not settled or options.fixed:
+        needs += [matrix_scene[one].variable for form in forms[1:] for one in ledger.terminals(form)]
     if not settled or options.fixed or options.nullspace is not None:
         needs.append(scene[problem.u].variable)
     operation = Solve(
-        *(problem.F, problem.J, problem.Jp, problem.u, list(problem.bcs), options, scene, matrix_scene),
+        *(residual, problem.J, problem.Jp, problem.u, list(problem.bcs), options, scene, matrix_scene),
         fixed=boundary.fixed,
         lifted=lifted,
         linear=linear,

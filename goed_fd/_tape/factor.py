@@ -9,7 +9,7 @@ import pyadjoint
 import sympy
 import ufl
 
-from .._linalg.sparse import Diagonal, Outer, Selection
+from .._linalg.sparse import Diagonal, Selection
 from .._support import internals
 from .._support.errors import ModelError
 from .._support.parallel import anywhere, warn
@@ -31,17 +31,6 @@ class Factored:
     derivatives: Derivatives
     affine: bool | None
     switches: dict[str, str]
-
-
-def _add_product(walk: Walk, product: Product) -> None:
-    number, field, comm = product.number, product.field, walk.comm
-    walk.add(product.output, [(number, Outer.column(product.entries, comm)), (field, Diagonal(product.factor))])
-    if field is not None:
-        walk.affine = False
-        walk.second[product.output] = lambda weight: [
-            (field, number, column := Outer.column(weight, comm)),
-            (number, field, column.T),
-        ]
 
 
 def _add_arithmetic(walk: Walk, operation: Foreign) -> None:
@@ -117,7 +106,7 @@ def _add(walk: Walk, operation: Operation) -> None:
     elif isinstance(operation, Number):
         walk.evaluate(operation.output, operation.expression, operation.scene)
     elif isinstance(operation, Product):
-        _add_product(walk, operation)
+        walk.multiply(operation.output, operation.number, operation.factor, operation.field, operation.entries)
     elif isinstance(operation, Foreign) and internals.formula_of(operation.blocks[-1]):
         _add_arithmetic(walk, operation)
     else:

@@ -71,7 +71,7 @@ def _record_interpolation(
         ledger.write(result := perform(), ledger.add(operation, ledger.size(result)))
         return result
     options = {name: value for name in ("subset", "allow_missing_dofs") if (value := getattr(given, name))}
-    scene = ledger.scene(expression, V.mesh().unique().coordinates) if needs else {}
+    scene = ledger.scene(expression, next(iter(V)).mesh().coordinates) if needs else {}
     touched = None
     if options and (needs or ledger.needs(tensor)):
         probe = fill(fd.Function(V), np.full(ledger.size(fd.Function(V)), np.nan))
@@ -87,7 +87,7 @@ def _record_assembly(ledger: Ledger, perform: Callable, form: Form, **options: A
     rank = len(form.arguments())
     if isinstance(form, fd.Interpolate) and rank == 1 and isinstance(form.argument_slots()[0], ufl.Coargument):
         return _record_interpolation(ledger, perform, form, options.get("tensor"))
-    needs = ledger.needs(form)
+    needs = ledger.needs(form := assignments.traced(ledger, form))
     operation: Assembly | Refusal
     if isinstance(form, internals.TensorBase):
         operation = Refusal("a Slate tensor", "Solve or assemble the UFL form.", needs=needs)

@@ -119,7 +119,7 @@ class Matrices:
                 return Sparse.column(values(column), comm)
             return interpolation_matrix(linear, V, **options)
 
-        target = self.calculus.remember(("position", V), lambda: fd.SpatialCoordinate(V.mesh().unique()))
+        target = self.calculus.remember(("position", V), lambda: fd.SpatialCoordinate(next(iter(V)).mesh()))
         return self.shared([linear, target], scene, (V, *options.items()), build)
 
     def pointwise_curvature(

@@ -17,17 +17,17 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
-from .._linalg.assembly import is_zero
+from .._linalg.assembly import assemble_vector, is_zero
 from .._linalg.iterative import is_algebraic
 from .._linalg.options import SolverOptions
 from .._linalg.solvers import Solver, null_vectors
-from .._linalg.sparse import Diagonal, Outer
+from .._linalg.sparse import Diagonal, Outer, fill
 from .._support.errors import ModelError, SolveError
 from .._support.internals import read, write
 from .._support.types import Form
 from .forms import Unfactorable
 from .operations import Solve
-from .scene import Scene, Snapshot, blank, terminals
+from .scene import Scene, Snapshot, Values, blank, terminals
 from .stored import Stored
 from .walk import Inputs, Walk
 
@@ -83,43 +83,79 @@ def _guess(walk: Walk, solve: Solve) -> Snapshot:
     """The state from which the solver started."""
     old, size = solve.scene[solve.state], walk.ledger.rows[solve.output]
     variable = old.variable if old.variable in solve.needs else None
-    if solve.keeps_guess or not solve.bcs or (variable is None and solve.lifted is None):
+    if solve.keeps_guess or not solve.bcs:
         return Snapshot(variable, old.values)
+    free, start = np.ones((size, 1)), old.owned(solve.state)
+    free[solve.fixed], start[solve.fixed] = 0.0, Snapshot(None, solve.solution).owned(solve.state)[solve.fixed]
+    if variable is not None or solve.lifted is not None:
+        variable = walk.add(walk.new(size), [(variable, Diagonal(free)), (solve.lifted, Diagonal(1.0))])
+    return Snapshot(variable, Values(read(fill(blank(solve.state), start))))
+
+
+def _is_lumping(options: SolverOptions) -> bool:
+    wanted = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+    plain = "pc_jacobi_abs" not in options.parameters and options.nullspace is None
+    return plain and all(options.parameters.get(key) == value for key, value in wanted.items())
+
+
+def _add_lumped(walk: Walk, solve: Solve, guess: Snapshot, residual: int) -> None:
+    """Add ``w − F(w) / d``, where the row sums `d` depend on m."""
+    size, compiler = walk.ledger.rows[solve.output], solve.options.form_compiler_parameters
     free = np.ones((size, 1))
     free[solve.fixed] = 0.0
-    return Snapshot(walk.add(walk.new(size), [(variable, Diagonal(free)), (solve.lifted, Diagonal(1.0))]), old.values)
+    forms, scene = _given_matrices(walk, solve, guess)
+    ones = walk.calculus.about("ones", forms[-1], fd.Function, solve.state.function_space())
+    template = walk.pinned(forms[-1], compiler)
+    sums = walk.calculus.about("row sums", template, ufl.replace, template, {template.arguments()[1]: ones})
+    scene[ones] = Snapshot(None, Values(read(fill(ones, free))))
+    walk.add(lumps := walk.new(size), walk.slopes(sums, scene, compiler))
+    walk.bend(lumps, sums, scene, compiler)
+    with walk.matrices.loader(scene, sums)[1]():
+        inverse = free / np.where(free, assemble_vector(sums, compiler)[:, None], 1.0)
+    quotient = (guess.owned(solve.state) - Snapshot(None, solve.solution).owned(solve.state))[:, None]
+    inputs = [(guess.variable, Diagonal(1.0)), (residual, Diagonal(-inverse)), (lumps, Diagonal(quotient * inverse))]
+    walk.add(solve.output, inputs)
+    walk.affine = False
+    walk.second[solve.output] = lambda multiplier: [
+        (residual, lumps, mixed := Diagonal(multiplier * inverse**2)),
+        (lumps, residual, mixed),
+        (lumps, lumps, Diagonal(-2 * quotient * multiplier * inverse**2)),
+    ]
 
 
 def _add_fixed_map(walk: Walk, solve: Solve) -> bool:
     """Add ``w − P F(w)``, unless `P` turns out to be as good as the inverse."""
-    guess, size = _guess(walk, solve), walk.ledger.rows[solve.output]
+    guess, size, options = _guess(walk, solve), walk.ledger.rows[solve.output], solve.options
     forms, scene = _given_matrices(walk, solve, guess)
-    method = (
-        f"ksp_type {solve.options.parameters.get('ksp_type')} with pc_type {solve.options.parameters.get('pc_type')}"
-    )
     varies = any(walk.active(form, scene) for form in forms)
+    inexact = (
+        f"The solve at {solve.where} uses ksp_type {options.parameters.get('ksp_type')} with pc_type "
+        f"{options.parameters.get('pc_type')}, which does not solve the equation"
+    )
+
+    def residual() -> int:
+        at_guess = {**solve.scene, solve.state: guess}
+        walk.assemble(variable := walk.new(size), solve.residual, at_guess, options.form_compiler_parameters)
+        return variable
+
+    if varies and _is_lumping(options):
+        _add_lumped(walk, solve, guess, residual())
+        return True
     try:
-        solver = _solver(walk, solve, forms, scene, solve.options, as_given=not varies)
+        solver = _solver(walk, solve, forms, scene, options, as_given=not varies)
         shortfall = solver.get().shortfall
     except SolveError as error:
         raise ModelError(
-            f"The solve at {solve.where} uses {method}, which does not solve the equation, and PETSc cannot transpose "
-            f"that map. Use a Krylov method that converges, such as ksp_type gmres. {error}"
+            f"{inexact}, and PETSc cannot transpose that map. Use a Krylov method that converges, such as gmres."
         ) from error
     if varies and shortfall > _NEARLY_EXACT:
         raise ModelError(
-            f"The solve at {solve.where} uses {method}, which does not solve the equation, on a matrix that depends on "
-            'm. Use a Krylov method that converges, or lump the mass in the form: dx(scheme="KMV", degree=1).'
+            f"{inexact}, on a matrix that depends on m. Use a Krylov method that converges, or lump a mass matrix "
+            'with "pc_jacobi_type": "rowsum".'
         )
     if varies or not shortfall:
         return False
-    walk.assemble(
-        residual := walk.new(size),
-        solve.residual,
-        {**solve.scene, solve.state: guess},
-        solve.options.form_compiler_parameters,
-    )
-    change = walk.add(walk.new(size), [(residual, Diagonal(-1.0))], solver)
+    change = walk.add(walk.new(size), [(residual(), Diagonal(-1.0))], solver)
     walk.add(solve.output, [(guess.variable, Diagonal(1.0)), (change, Diagonal(1.0))])
     return True
 

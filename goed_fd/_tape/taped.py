@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .._linalg.direct import Factors, shared_factorisations
 from .._linalg.layout import Layout
 from .._support import memory
-from .._support.errors import FlatModelError, ModelError
+from .._support.errors import FlatModelError, ModelError, SolveError
 from .._support.parallel import Team, anywhere
 from .._support.sharing import held
 from .._support.types import Unknown
@@ -97,7 +97,7 @@ class Taped:
     def _record(self, allowance: float) -> Recording:
         try:
             recording = Recording(self._function, self._layout, self._point, self._what, allowance)
-        except ModelError:
+        except (ModelError, SolveError):
             raise
         except (AttributeError, NotImplementedError, RuntimeError, TypeError, ValueError) as error:
             evaluate(self._function, self._layout, self._point, self._what)  # not the tape's fault? Then as it is

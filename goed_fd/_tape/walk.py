@@ -206,13 +206,24 @@ class Walk:
         """The variable and the weight of each term of a sum that is no integral, and that depends on m."""
         terms = []
         for part, weight in _summands(form):
-            if isinstance(part, ufl.Form):
+            if isinstance(part, ufl.Form) or all(
+                scene[one].variable is None for one in terminals(part) + terminals(weight)
+            ):
                 continue
-            if any(scene[one].variable is not None for one in terminals(weight)):
-                raise Unfactorable
+            factor = self._value(*self.template(weight, scene)[:2]) if terminals(weight) else float(weight)
+            field = None
             if any(scene[one].variable is not None for one in terminals(part)):
-                factor = self._value(*self.template(weight, scene)[:2]) if terminals(weight) else float(weight)
-                terms.append((self._variable_of(part, scene), factor))
+                field = self._variable_of(part, scene)
+            if field is not None and all(scene[one].variable is None for one in terminals(weight)):
+                terms.append((field, factor))
+                continue
+            frozen = ufl.replace(part, {one: scene[one].frozen(one) for one in terminals(part)})
+            entries = owned(fd.assemble(frozen), self.comm)
+            if not part.arguments():
+                raise Unfactorable
+            self.evaluate(scalar := self.new(self.one), weight, scene)
+            self.multiply(product := self.new(len(entries)), scalar, factor, field, entries)
+            terms.append((product, 1.0))
         return terms
 
     # From templates to steps
@@ -250,6 +261,17 @@ class Walk:
         """A template whose derivatives have its own quadrature."""
         return self.calculus.about(("pinned", repr(compiler)), template, pinned, template, compiler)
 
+    def multiply(self, variable: int, scalar: int, factor: float, field: int | None, entries: np.ndarray) -> None:
+        """Add ``variable = scalar * field``, where the two are now `factor` and `entries`."""
+        comm = self.comm
+        self.add(variable, [(scalar, Outer.column(entries, comm)), (field, Diagonal(factor))])
+        if field is not None:
+            self.affine = False
+            self.second[variable] = lambda multiplier: [
+                (field, scalar, column := Outer.column(multiplier, comm)),
+                (scalar, field, column.T),
+            ]
+
     def assemble(self, variable: int, form: Form, scene: Scene, compiler: dict | None = None) -> None:
         """Add ``variable = assemble(form)``."""
         inputs: Inputs = [(other, Diagonal(weight)) for other, weight in self.other_terms(form, scene)]
@@ -268,7 +290,7 @@ class Walk:
             raise Unfactorable
         mesh = self.remember("mesh", expression, lambda: next(iter(ufl.domain.extract_domains(expression)), V.mesh()))
         calculus, (template, values, _) = self.calculus, self.template(expression, scene, mesh)
-        values.update((one, scene[one]) for one in [V.mesh().unique().coordinates] if one in scene)
+        values.update((one, scene[one]) for one in [next(iter(V)).mesh().coordinates] if one in scene)
         active = self.active(template, values)
         slopes = [calculus.pointwise_derivative(template, terminal) for terminal in active]
         if self.second_order and any(self.active(slope, values) for slope in slopes):
