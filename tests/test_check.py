@@ -82,6 +82,13 @@ def stale_matrix(m, kept=stale()):  # noqa: B008
     return state
 
 
+def boundary_equation(m):
+    state = Function(V)
+    fd.solve(HEAT == m * v * dx, state, [fd.EquationBC(u * v * fd.ds(1) == m * v * fd.ds(1), state, 1)])
+    return state
+
+
+GAUGE = fd.PointEvaluator(V.mesh(), [(0.3, 0.3)])
 BOUNDS = Function(V), Function(V).assign(1)
 REFUSED = {
     "limiter": (limited, "slope limiter VertexBasedLimiter"),
@@ -98,6 +105,8 @@ REFUSED = {
     "float": (lambda m: Function(V).assign(float(assemble(m * dx)) * m), r"float\("),
     "math": (lambda m: math.exp(assemble(m * dx)) * assemble(m * dx), "numpy.log"),
     "array": (lambda m: np.sum([assemble(m * dx), 1.0]), "numpy.sum"),
+    "point": (lambda m: Function(V).assign(m * float(GAUGE.evaluate(m)[0])), "PointEvaluator"),
+    "equation": (boundary_equation, "EquationBC"),
     "paused": (paused, "stop_annotating"),
 }
 
@@ -119,6 +128,8 @@ def test_what_cannot_be_taped_is_named_with_its_line_and_nothing_else(name):
         "math",
         "stop_ann",
         "numpy.sum",
+        "PointEval",
+        "EquationBC",
     )
     assert sum(word in str(caught.value) for word in words) == 1
 

@@ -61,6 +61,24 @@ def three_jacobi_sweeps(m):
 
 
 @idiom()
+def one_symmetric_relaxation(m):
+    return steps(m, {"ksp_type": "preonly", "pc_type": "sor"})
+
+
+@idiom()
+def one_multigrid_cycle(m):
+    return steps(m, {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 5})
+
+
+@idiom()
+def restricted_space(m):
+    W = fd.RestrictedFunctionSpace(V, boundary_set=[1])
+    a, b, state = fd.TrialFunction(W), fd.TestFunction(W), Function(W)
+    solve(inner(grad(a), grad(b)) * dx == m * b * dx, state, DirichletBC(W, 0, 1))
+    return Function(V).interpolate(state)
+
+
+@idiom()
 def factors_of_another_form(m):
     return steps(m, None, aP=MASS)
 
@@ -385,7 +403,12 @@ def test_slopes(name):
     assert_slopes(*IDIOMS[name])
 
 
-@pytest.mark.parametrize("name", IDIOMS)
+SHARED_ROWS = ("real_unknowns", "assembled_numbers_in_fields", "discontinuous_and_mixed_unknowns", "lumped_mass_in_m")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in SHARED_ROWS else pytest.mark.serial) for name in IDIOMS]
+)
 def test_curvature(name):
     assert_curvature(*IDIOMS[name])
 

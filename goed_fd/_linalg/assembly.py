@@ -24,11 +24,14 @@ def primal(V: Space) -> Space:
 
 
 def positions(W: Space, path: Sequence[int]) -> np.ndarray:
-    """Where the owned unknowns of ``W.sub(path[0]).sub(path[1])...`` lie among those of `W`, a row for each node."""
-    part = as_function(W, np.arange(rows(W), dtype=float))
+    """Where the owned unknowns of ``W.sub(path[0]).sub(path[1])...`` lie among those of `W`, a row for each node.
+
+    Those that a restricted space leaves out are at -1.
+    """
+    part = as_function(W, 1.0 + np.arange(rows(W)))
     for index in path:
         part = part.sub(index)
-    found = np.asarray(part.dat.data_ro).astype(int)
+    found = np.asarray(part.dat.data_ro).astype(int) - 1
     if is_real(part.function_space()) and W.comm.rank != 0:
         found = found[:0]
     return found.reshape(len(found), int(np.prod(found.shape[1:])))
@@ -46,6 +49,7 @@ def boundary_rows(W: Space, bc: fd.DirichletBC) -> tuple[np.ndarray, np.ndarray]
     """The owned rows that a boundary condition fixes, numbered in `W` and in the condition's own space."""
     found = positions(W, subspace_path(bc))
     nodes = np.unique(bc.nodes[bc.nodes < len(found)])
+    nodes = nodes[(found[nodes] >= 0).all(axis=1)]
     return found[nodes].ravel(), np.arange(found.size).reshape(found.shape)[nodes].ravel()
 
 

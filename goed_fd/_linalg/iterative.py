@@ -47,6 +47,7 @@ def is_algebraic(options: SolverOptions) -> bool:
     return (
         all(basis is None for basis in options.bases)
         and "pc_type" in parameters
+        and not (options.fixed and "gamg" in parameters.values())  # its levels depend on which zeros are stored
         and all(value in _ALGEBRAIC for key, value in parameters.items() if key.endswith("pc_type"))
         and all(value in ("aij", "baij") for key, value in parameters.items() if key.endswith("mat_type"))
         and not any(key.endswith(("_fields", "python_type")) for key in parameters)
@@ -80,6 +81,8 @@ class Iterative:
         self._V, self._options, self._as_given = forms[0].arguments()[0].function_space(), options, as_given
         parameters = {key: value for key, value in options.parameters.items() if not key.startswith(("snes_", "npc_"))}
         self._parameters = parameters if as_given else _converging(parameters)
+        self.by_petsc = as_given
+        """Whether to ask PETSc for the transposed method, and not apply the method to the transposed matrix."""
         self._methods: dict[bool, Method] = {}
         self._build: Callable[[bool], Method]
         if is_algebraic(options):
@@ -122,7 +125,7 @@ class Iterative:
         """Apply the inverse, or its transpose, to a block."""
         result = np.empty(block.shape, order="F")
         try:
-            ksp, surroundings = self.method(transposed and not self._as_given)
+            ksp, surroundings = self.method(transposed and not self.by_petsc)
             if block.shape[1] >= _WORTH_A_STRIP and self._strips:
                 if (solved := self._strips.solve(block, self._tolerances[0])) is not None:
                     return solved
@@ -133,7 +136,7 @@ class Iterative:
                     right.array_w[:] = block[:, column]
                     solution.zeroEntries()
                     if self._as_given:
-                        (ksp.solveTranspose if transposed else ksp.solve)(right, solution)
+                        (ksp.solveTranspose if transposed and self.by_petsc else ksp.solve)(right, solution)
                     else:
                         self._converge(ksp, right, solution)
                     result[:, column] = solution.array_r

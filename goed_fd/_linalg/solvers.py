@@ -1,6 +1,7 @@
 """Solving a linear PDE, or its adjoint, for a block of right-hand sides."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
@@ -58,7 +59,7 @@ class Solver:
         as_given: bool = False,
     ) -> None:
         V = form.arguments()[0].function_space()
-        self.direct, self.shortfall, self._comm = options.direct, 0.0, V.comm
+        self.direct, self.shortfall, self._spills, self._comm = options.direct, 0.0, False, V.comm
         self._fixed = np.unique(np.concatenate([np.zeros(0, int), *(boundary_rows(V, bc)[0] for bc in bcs)]))
         self._null, self._left_null = (
             None if basis is None else null_vectors(V, basis)
@@ -76,12 +77,13 @@ class Solver:
                 )
             return
         if options.fixed:
-            self._inverse = Iterative((form, preconditioner), bcs, self._fixed, options, as_given=True)
-            self.shortfall = self._measure_shortfall(self._inverse, rows(V))
-        if not (self.shortfall and as_given):
-            self._inverse = Iterative((form, preconditioner), bcs, self._fixed, options)
-        else:
-            self._require_transpose(rows(V))
+            self._inverse = given = Iterative((form, preconditioner), bcs, self._fixed, options, as_given=True)
+            self.shortfall = self._measure_shortfall(given, rows(V))
+            if self.shortfall and as_given:
+                self._spills = True
+                self._require_transpose(given, rows(V))
+                return
+        self._inverse = Iterative((form, preconditioner), bcs, self._fixed, options)
 
     def _probes(self, size: int) -> np.ndarray:
         probes = np.asfortranarray(np.random.default_rng(self._comm.rank).standard_normal((size, 2)))
@@ -117,12 +119,16 @@ class Solver:
         linear = self._norm(one + other - both) <= 1e-10 * self._norm(both)  # not so with inner iterations
         return shortfall if linear and shortfall > 1e-9 else 0.0
 
-    def _require_transpose(self, size: int) -> None:
+    def _require_transpose(self, method: Iterative, size: int) -> None:
         one, other = (probe[:, None] for probe in self._probes(size).T)
         image = self.solve(one)
-        gap = self._comm.allreduce(float((other * image).sum() - (one * self.solve(other, transposed=True)).sum()))
-        if abs(gap) > 1e-9 * self._norm(image):
-            raise SolveError("PETSc's transpose of this preconditioner is not exact.")
+        for by_petsc in (True, False):
+            method.by_petsc = by_petsc
+            with suppress(SolveError):
+                gap = self._comm.allreduce(float((other * image).sum() - (one * self.solve(other, True)).sum()))
+                if abs(gap) <= 1e-9 * self._norm(image):
+                    return
+        raise SolveError("This preconditioner has no exact transpose.")
 
     def _without(self, null: np.ndarray | None, block: np.ndarray) -> np.ndarray:
         return block if null is None else block - null @ total(self._comm, null.T @ block)
@@ -132,9 +138,11 @@ class Solver:
         if not block.shape[1]:
             return block.copy()
         before, after = (self._left_null, self._null)[:: -1 if transposed else 1]
-        if len(self._fixed) and not (self.direct and before is None):  # factors keep these rows to themselves
+        # A map that is not the inverse may spill into the fixed rows. Factors keep those rows to themselves.
+        if len(self._fixed) and not (self._spills and transposed) and not (self.direct and before is None):
             block = block.copy(order="F")
             block[self._fixed] = 0.0
         result = self._without(after, self._inverse.solve(self._without(before, block), transposed))
-        result[self._fixed] = 0.0
+        if transposed or not self._spills:
+            result[self._fixed] = 0.0
         return result

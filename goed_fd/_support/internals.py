@@ -56,7 +56,19 @@ Projector: TypeAlias = Any
 PROJECTOR, SUPERMESH_PROJECTOR = projection.ProjectorBase, projection.SupermeshProjector
 MATH_FUNCTION = (ufl.operators, "_mathfunction")
 """Where UFL's sqrt, ln and the like turn a number into a plain float."""
-LIBRARIES = ("firedrake", "pyop2", "ufl", "pyadjoint", "petsc4py", "petsctools", "finat", "tsfc", "numpy", "contextlib")
+LIBRARIES: tuple[str, ...] = (
+    "firedrake",
+    "pyop2",
+    "ufl",
+    "pyadjoint",
+    "petsc4py",
+    "petsctools",
+    "finat",
+    "tsfc",
+    "numpy",
+    "decorator",
+)
+LIBRARIES += ("contextlib", "functools")
 
 
 # Storage
@@ -148,6 +160,11 @@ def boundary_value(bc: fd.DirichletBC) -> Expression:
     if update is None:
         return bc._function_arg
     return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
+
+
+def boundary_equation(bc: fd.EquationBC) -> Form:
+    """The residual that an EquationBC imposes."""
+    return bc.extract_form("F").f
 
 
 def basis_vectors(basis: fd.VectorSpaceBasis) -> tuple[list[fd.Function], bool]:

@@ -153,17 +153,15 @@ class Audit:
         orders = [0] * ("jump" in self.switches) + [1] * (self.second_order and bool(self.switches))
         for order in orders:
             floor = size((expand(0.0) or [np.zeros(1)] * 2)[order]) * max(1e-2 * order, 1e-9, 300 * self.inexactness)
-            share, where = (
-                jumps.share_of_jumps(expand, order, floor),
-                " or ".join(dict.fromkeys(self.switches.values())),
-            )
+            share = jumps.share_of_jumps(expand, order, floor)
+            where = " or ".join(dict.fromkeys(self.switches.values()))
             message = (
                 f"There is a jump in {self.what}, at {where}: jumps make {share:.0%} of its change across the prior, "
                 f"and no derivative sees a discontinuity. {_SMOOTH}.",
                 f"There is no second derivative of {self.what}: it has a kink at {where}, and kinks make {share:.0%} "
                 f"of the change of its slope across the prior. {_SMOOTH}; or use GlOptimal, which needs no curvature.",
             )[order]
-            if share > jumps.SERIOUS:
+            if share > jumps.SERIOUS[order]:
                 raise ModelError(message)
-            if share > jumps.NOTICEABLE:
+            if share > jumps.NOTICEABLE[order]:
                 warn(self.comm, message)

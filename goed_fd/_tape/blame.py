@@ -12,22 +12,20 @@ from .._linalg.layout import Layout
 from .._support.internals import LIBRARIES, underlying
 from .._support.patching import replaced
 from .._support.types import Unknown
-from .hooks import LedgerTape
+from .hooks import AT_POINTS, LedgerTape
 from .ledger import OURS, Ledger, package
 from .operations import Assembly
 from .record import Recording
 
 _DATA = "The values in .dat.data or .dat.vec are off the tape. Write u.assign(v) or u.interpolate(expression)."
-_POINT = "u.at(point) and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
 _FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assemble returned it, or as a Real Function."
 _MATH = "The math module takes an assembled number off the tape. Use NumPy's function, such as numpy.log(J), or UFL's."
 _LOST = "This number reaches no result on the tape. A NumPy array drops it: write sum(numbers), not numpy.sum."
 _TRANSFER = "prolong, restrict and inject are off the tape. Write fine.interpolate(coarse)."
 _PAUSED = "Work under stop_annotating is off the tape. Move it out of that block."
 _KNOWN = {
-    "at": _POINT,
-    "evaluate": _POINT,
-    "__call__": _POINT,
+    "at": AT_POINTS,
+    "__call__": AT_POINTS,
     "__float__": _FLOAT,
     "values": _FLOAT,
     "par_loop": "A par_loop is off the tape. Write it as an interpolation or a form.",
@@ -42,7 +40,7 @@ _ACCESSES = ("data_", "vec", "__call__", "copy", "zero", "norm", "inner", "globa
 
 def _entry(frame: FrameType) -> FrameType | None:
     """The library function that the user's code called, on the way to this frame. There is none inside our hooks."""
-    while frame.f_back is not None and package(frame.f_back) in (*LIBRARIES, "functools"):
+    while frame.f_back is not None and package(frame.f_back) in LIBRARIES:
         frame = frame.f_back
     caller = frame.f_back
     while caller is not None and caller.f_code.co_name != "_call_user":

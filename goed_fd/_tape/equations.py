@@ -153,7 +153,7 @@ def _finish(ledger: Ledger, operation: Solve) -> None:
 
 def _refuse(ledger: Ledger, perform: Callable, problem: fd.NonlinearVariationalProblem, why: tuple[str, str]) -> object:
     values = [internals.boundary_value(bc) for bc in problem.dirichlet_bcs()]
-    equations = [form for bc in problem.bcs if not isinstance(bc, fd.DirichletBC) for form in (bc.lhs, bc.rhs)]
+    equations = [internals.boundary_equation(bc) for bc in problem.bcs if not isinstance(bc, fd.DirichletBC)]
     needs = ledger.needs(problem.F, *values, *equations, but=problem.u)
     needs += [variable for variable in [ledger.variable(problem.J)] if variable is not None]
     result = perform()

@@ -27,6 +27,7 @@ from . import assignments, equations, foreign
 from .ledger import Ledger, user_line
 from .operations import Assembly, Interpolation, Refusal
 
+AT_POINTS = "u.at and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
 _NUMPY_NAMES = {"Ln": "log", "Acos": "arccos", "Asin": "arcsin", "Atan": "arctan"}
 _erf = internals.taped_function(math.erf, sympy.erf)
 
@@ -144,6 +145,13 @@ def _limit(ledger: Ledger, perform: Callable, limiter: fd.VertexBasedLimiter, fi
     ledger.write(field, ledger.add(refusal, ledger.size(field)))
 
 
+def _evaluate_at_points(ledger: Ledger, perform: Callable, _: fd.PointEvaluator, function: fd.Function) -> object:
+    """Firedrake refuses this under annotation, though the field may not depend on m, or may only be printed."""
+    if ledger.needs(function):
+        ledger.doubt(AT_POINTS)
+    return perform()
+
+
 def _literal(new: Callable, kind: type, value: float) -> Expression:
     """Where UFL would freeze an assembled number, give it a Constant."""
     if isinstance(value, pyadjoint.AdjFloat) and (ledger := listening()) and ledger.variable(value) is not None:
@@ -191,6 +199,7 @@ _HOOKS: list[tuple[object, str, Callable]] = [
     (fd.Constant, "assign", _noted(assignments.set_constant)),
     (fd.DirichletBC, "apply", _noted(assignments.apply_condition)),
     (fd.DirichletBC, "zero", _noted(assignments.zero_condition)),
+    (fd.PointEvaluator, "evaluate", _noted(_evaluate_at_points)),
     (fd.VertexBasedLimiter, "apply_limiter", _noted(_limit)),
     (ufl.classes.FloatValue, "__new__", _literal),
     (*internals.MATH_FUNCTION, _math_function),

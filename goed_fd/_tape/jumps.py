@@ -10,8 +10,8 @@ import numpy as np
 
 from .check import size
 
-NOTICEABLE = 0.05
-SERIOUS = 0.2
+NOTICEABLE = (0.05, 0.1)  # shares of jumps in a value, and in a slope
+SERIOUS = (0.2, 0.4)
 _ENDS = (-2.0, -1.0, 0.0, 1.0, 2.0)  # in prior deviations
 _HALVINGS = 10
 
@@ -20,6 +20,7 @@ def share_of_jumps(expand: Callable[[float], list[np.ndarray] | None], order: in
     """The share of jumps in the change of ``expand(step)[order]``, whose derivative is ``expand(step)[order + 1]``.
 
     `expand` gives ``None`` outside the function's range. A change as small as `floor` is of no interest.
+    Each interval counts as much as the prior makes it likely.
     """
     reach = next((reach for reach in (1.0, 0.2, 0.04) if expand(reach) or expand(-reach)), 1.0)
     steps = [reach * end for end in _ENDS]
@@ -28,13 +29,13 @@ def share_of_jumps(expand: Callable[[float], list[np.ndarray] | None], order: in
         if not intervals:
             return 0.0
         starts, ends = (np.array([expand(step) for step in side]) for side in zip(*intervals, strict=True))
-        lengths = np.diff(intervals)
-        change = ends[:, order] - starts[:, order]
+        likelihood = np.exp(-(np.mean(intervals, axis=1, keepdims=True) ** 2) / 2)
+        lengths, change = likelihood * np.diff(intervals), likelihood * (ends[:, order] - starts[:, order])
         # From the trapezoidal rule: its error, and the most that a monotone slope can explain.
         error = abs(change - lengths * (ends[:, order + 1] + starts[:, order + 1]) / 2)
         explained = lengths * abs(ends[:, order + 1] - starts[:, order + 1]) / 2
         whole = size(abs(change).sum(axis=0)) + floor
-        if size(error.sum(axis=0)) <= NOTICEABLE * whole:
+        if size(error.sum(axis=0)) <= NOTICEABLE[order] * whole:
             return 0.0
         if halvings < _HALVINGS:
             steps = sorted([*steps, sum(intervals[np.linalg.norm(error, axis=1).argmax()]) / 2])

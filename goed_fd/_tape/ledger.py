@@ -31,6 +31,8 @@ OURS = __name__.partition(".")[0]
 
 def package(frame: FrameType | None) -> str:
     """The top-level package of the code that a frame runs."""
+    if frame is not None and frame.f_code.co_filename.startswith("<decorator"):
+        return "decorator"
     return frame.f_globals.get("__name__", "").partition(".")[0] if frame else ""
 
 
