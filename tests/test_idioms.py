@@ -67,7 +67,7 @@ def one_symmetric_relaxation(m):
 
 @idiom()
 def one_multigrid_cycle(m):
-    return steps(m, {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 5})
+    return steps(m, {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 5}, constant_jacobian=True)
 
 
 @idiom()

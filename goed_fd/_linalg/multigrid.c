@@ -7,6 +7,8 @@
 #define WIDTH 16
 typedef float Singles __attribute__((vector_size(4 * WIDTH), aligned(4)));
 typedef double Doubles __attribute__((vector_size(8 * WIDTH), aligned(8)));
+#define WIDEN(row) __builtin_convertvector(row, Doubles)
+#define NARROW(row) __builtin_convertvector(row, Singles)
 
 /* out = add + weight * (right - A x), row by row. Without `right` it is add + weight * A x. Others may be NULL too. */
 void relax(int n, const int *start, const int *column, const float *entry, const Singles *x, const Singles *right,
@@ -32,7 +34,7 @@ void measure(int n, const Doubles *r, const Singles *z, Doubles *sums)
 {
     Doubles energy = {0}, length = {0};
     for (int i = 0; i < n; i++) {
-        const Doubles wide = __builtin_convertvector(z[i], Doubles);
+        const Doubles wide = WIDEN(z[i]);
         energy += r[i] * wide;
         length += wide * wide;
     }
@@ -40,27 +42,29 @@ void measure(int n, const Doubles *r, const Singles *z, Doubles *sums)
     sums[1] = length;
 }
 
-/* p = z + beta p; q = A p; and *curvature = p . q */
+/* p = z + beta p; q = A p; and *curvature = p . q. Any direction will do, so p is rounded too; q is exact for it. */
 void turn(int n, const int *start, const int *column, const double *entry, const Singles *z, const Doubles *beta,
-          Doubles *p, Doubles *q, Doubles *curvature)
+          Singles *p, Doubles *q, Doubles *curvature)
 {
+    const Singles factor = NARROW(*beta);
     Doubles total = {0};
-    for (int i = 0; i < n; i++) p[i] = __builtin_convertvector(z[i], Doubles) + *beta * p[i];
+    for (int i = 0; i < n; i++) p[i] = z[i] + factor * p[i];
     for (int i = 0; i < n; i++) {
         Doubles sum = {0};
-        for (int k = start[i]; k < start[i + 1]; k++) sum += entry[k] * p[column[k]];
+        for (int k = start[i]; k < start[i + 1]; k++) sum += entry[k] * WIDEN(p[column[k]]);
         q[i] = sum;
-        total += sum * p[i];
+        total += sum * WIDEN(p[i]);
     }
     *curvature = total;
 }
 
 /* x += alpha p; r -= alpha q; and a copy of r for the cycle */
-void advance(int n, const Doubles *alpha, const Doubles *p, const Doubles *q, Doubles *x, Doubles *r, Singles *copy)
+void advance(int n, const Doubles *alpha, const Singles *p, const Doubles *q, Doubles *x, Doubles *r, Singles *copy)
 {
+    const Doubles step = *alpha;
     for (int i = 0; i < n; i++) {
-        x[i] += *alpha * p[i];
-        r[i] -= *alpha * q[i];
-        copy[i] = __builtin_convertvector(r[i], Singles);
+        x[i] += step * WIDEN(p[i]);
+        r[i] -= step * q[i];
+        copy[i] = NARROW(r[i]);
     }
 }

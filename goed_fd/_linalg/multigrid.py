@@ -53,7 +53,9 @@ class _Level:
         roots = top * (0.6 + 0.5 * np.cos(np.pi * np.array([0.25, 0.75])))  # on 0.1 to 1.1 times the top
         self.weights = [(1 / (root * diagonal)).astype(np.float32) for root in roots]
         self.matrix, self.up, self.down = _arrays(matrix), _arrays(prolongation), _arrays(prolongation.T)
-        count(self, 8 * (matrix.nnz + 2 * prolongation.nnz))
+        first, second = map(scipy.sparse.diags, self.weights)
+        self.from_zero = _arrays(first + second - second @ matrix @ first)  # both steps at once
+        count(self, 8 * (2 * matrix.nnz + 2 * prolongation.nnz))
 
 
 class StripMultigrid:
@@ -90,8 +92,7 @@ class StripMultigrid:
             return (self._coarse @ right).astype(np.float32)
         level, (x, other, coarse) = self._levels[depth], work[depth]
         first, second = level.weights
-        np.multiply(right, first[:, None], out=other)
-        _call("relax", level.rows, *level.matrix, other, right, second, other, x)
+        _call("relax", level.rows, *level.from_zero, right, None, None, None, x)
         _call("relax", level.rows, *level.matrix, x, right, None, None, other)
         _call("relax", len(coarse), *level.down, other, None, None, None, coarse)
         _call("relax", level.rows, *level.up, self._cycle(depth + 1, coarse, work), None, None, x, x)
@@ -105,7 +106,7 @@ class StripMultigrid:
         work = [
             [_strip(n, np.float32) for n in (fine, fine, next)] for fine, next in zip(sizes, sizes[1:], strict=False)
         ]
-        (x, r, p, q), copy = (_strip(rows, np.float64) for _ in range(4)), _strip(rows, np.float32)
+        x, r, q, p, copy = (_strip(rows, kind) for kind in [np.float64] * 3 + [np.float32] * 2)
         result, sums, curvature = np.empty(block.shape, order="F"), np.zeros((2, WIDTH)), np.zeros(WIDTH)
         for first in range(0, block.shape[1], WIDTH):
             columns = block[:, first : first + WIDTH]

@@ -116,6 +116,10 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
     )
     is_inverse = options.direct and problem.Jp is None and snes.ksp.getType() == "preonly"
     options.fixed = one_step and _stops_by_count(snes.ksp) and not is_inverse
+    if options.fixed and "gamg" in options.parameters.values() and not setup.constant_jacobian:
+        ledger.doubt(
+            "One GAMG cycle is another map each time that it is set up. Pass constant_jacobian=True, or use CG."
+        )
     if setup.has_callbacks:
         ledger.doubt("What a solver's callbacks change is not taped. Put it in the form.")
     if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
