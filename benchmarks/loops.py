@@ -8,6 +8,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 import firedrake as fd
@@ -17,6 +18,7 @@ from firedrake import dx, grad, inner
 import goed_fd as goed
 from goed_fd._linalg.layout import Layout
 from goed_fd._linalg.sparse import values
+from goed_fd._support.types import Unknown
 from goed_fd._tape.taped import Taped, run
 from paper_problems import tracer
 
@@ -161,13 +163,31 @@ def gradients() -> Iterator[tuple[str, str]]:
 
 
 def check() -> Iterator[tuple[str, str]]:
-    def job(cells: int, checked: bool) -> None:
+    def job(cells: int, checked: bool, numbers: bool) -> None:
         case = tracer(cells)
-        goed.place_sensors(goed.GqOptimal(case.problem(check=checked), case.goal), 20, "greedy")
+        V, prior = case.truth.function_space(), case.prior
+        mesh, joint = V.mesh(), None
+        if numbers:
+            number = goed.ScalarPrior(mesh, mean=0.0, std=0.3)
+            joint = goed.JointPrior(field=prior, level=number, tilt=number)
 
-    job(14, True)
-    without, with_it = (timed(lambda: job(315, checked))[0] for checked in (False, True))  # noqa: B023
-    yield "The tracer, 99,856 unknowns", f"{without:.1f} s; the check adds {with_it / without - 1:.0%}"
+        def source(m: Unknown) -> fd.Function:
+            return (
+                fd.Function(V).interpolate(m.field + m.level + m.tilt * fd.SpatialCoordinate(mesh)[0]) if numbers else m
+            )
+
+        problem = goed.InverseProblem(lambda m: case.forward(source(m)), joint or prior, case.sensors, check=checked)
+        goed.place_sensors(goed.GqOptimal(problem, lambda m: case.goal(source(m))), 20, "greedy")
+
+    job(14, True, False)
+    job(14, True, True)
+    bare, checked, joint = (
+        timed(partial(job, 315, *kind))[0] for kind in ((False, False), (True, False), (True, True))
+    )
+    yield (
+        "The tracer, 99,856 unknowns",
+        f"{bare:.1f} s; the check adds {checked / bare - 1:.0%}, and two unknown numbers {joint / checked - 1:.0%}",
+    )
 
 
 if __name__ == "__main__":
