@@ -23,6 +23,7 @@ from ._api.arguments import indices_of
 from ._api.criteria import Criterion, assessed_of
 from ._api.placement import place_sensors
 from ._design.design import Design, DesignLike
+from ._sensors.sensors import Sensors
 from ._support.files import StrPath, write_atomically
 from ._tape.record import untaped
 
@@ -33,6 +34,8 @@ _LOOKS = [("o", "crimson"), ("s", "royalblue"), ("^", "darkorange"), ("D", "blac
 def _axes(ax: Axes | None, dimension: int = 2) -> Any:
     if ax is None:
         return plt.figure().add_subplot(projection="3d" if dimension == 3 else None)
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be matplotlib axes, not a {type(ax).__name__}.")
     if dimension == 3 and ax.name != "3d":
         raise ValueError('A 3D mesh needs 3D axes. Create them with projection="3d", or leave ax out.')
     return ax
@@ -53,6 +56,16 @@ def _corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
     own = both.dat.data_ro.reshape(-1, V.cell_node_map().arity, V.block_size)
     cells = np.concatenate(mesh.comm.allgather(own))  # a discontinuous space keeps each cell's nodes together
     return cells[..., :-1], cells[..., -1]
+
+
+def _colour_bar(axes: Any, image: Any, label: str | None) -> None:
+    """Beside a map, or above one that is long and low."""
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    if axes.name != "3d" and right - left > 3 * (top - bottom):
+        place = {"location": "top", "shrink": 0.6}
+    else:
+        place = {"shrink": 0.8, "pad": 0.12 if axes.name == "3d" else 0.04}
+    axes.figure.colorbar(image, ax=axes, label=label, **place).solids.set_alpha(1)
 
 
 def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str | None = None, **style: Any) -> Axes:
@@ -77,9 +90,7 @@ def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str |
         image = axes.scatter(*points[some].mean(axis=1).T, c=heights[some].mean(axis=1), **style)
     axes.set_aspect("equal")
     if colorbar:
-        axes.figure.colorbar(
-            image, ax=axes, label=label, shrink=0.8, pad=0.12 if dimension == 3 else 0.04
-        ).solids.set_alpha(1)
+        _colour_bar(axes, image, label)
     return axes
 
 
@@ -105,7 +116,12 @@ def _by_kind(kinds: Sequence[str] | None, count: int) -> list[tuple[str | None, 
 
 
 def design(
-    chosen: Design, over: Any = None, ax: Axes | None = None, *, candidates: ArrayLike | None = None, **style: Any
+    chosen: Design,
+    over: Any = None,
+    ax: Axes | None = None,
+    *,
+    candidates: Sensors | ArrayLike | None = None,
+    **style: Any,
 ) -> Axes:
     """A design's sensors, over a field (drawn by `field`, with `style`) and the points of the `candidates`."""
     dimension = chosen.points.shape[1]
@@ -113,12 +129,14 @@ def design(
     if over is not None:
         field(over, axes, **style)
     if candidates is not None:
-        points = np.reshape(candidates, (-1, dimension))
+        points = np.reshape(candidates.points if isinstance(candidates, Sensors) else candidates, (-1, dimension))
         _mark(axes, points, marker="o", ms=2.5, mfc="white", mec="0.3", mew=0.4, label="candidate")
     for kind, members, number in reversed(_by_kind(chosen.kinds, len(chosen))):
         marker, colour = _LOOKS[number % len(_LOOKS)]
         size = 8 if number == 0 else 11  # the first kind shows on top of another at the same place
         _mark(axes, chosen.points[members], marker=marker, ms=size, mfc=colour, mec="white", label=kind or "sensor")
+    if dimension > 1:
+        axes.set_aspect("equal")
     if chosen.kinds:
         _legend_below(axes)
     return axes
@@ -151,7 +169,7 @@ def worth(
             continue
         area = np.clip(25_000 / len(shown), 6, 110) * 0.35**place  # kinds at one place lie inside each other
         look = {"s": area, "marker": marker, "vmin": 0, "vmax": gains[shown].max(), "cmap": "YlOrRd", "label": name}
-        outline = {"edgecolors": "0.4", "linewidths": 0.3}
+        outline = {"edgecolors": "0.4", "linewidths": 0.3, "clip_on": False}
         dots = axes.scatter(*sensors.points[members].T, c=gains[members], **{**look, **outline, **style})
     if len(indices):
         _mark(axes, sensors.points[indices], marker="X", ms=9, mfc="black", mec="white", label="in the design")
@@ -159,7 +177,7 @@ def worth(
         axes.set(xlabel="x", ylabel=label, ylim=(0, None))
     else:
         axes.set_aspect("equal")
-        axes.figure.colorbar(dots, ax=axes, label=label, shrink=0.8, pad=0.12 if dimension == 3 else 0.04)
+        _colour_bar(axes, dots, label)
     if len(groups) > 1 or len(indices):
         _legend_below(axes)
     return axes
@@ -185,16 +203,14 @@ def budget_curve(
         raise ValueError("There are no budgets or sizes to try. Give at least one.")
     designs = [place_sensors(criterion, **{name: step, **constraints}) for step in steps]
     axes, gain = _axes(ax), criterion.name == "D"
+    measure = "information gain" if gain else "weighted deviation" if designs[0].goals else "expected deviation"
     (line,) = axes.plot(steps, [-one.value if gain else one.std for one in designs], marker="o", label=label)
     full = designs[0].full_value
     axes.axhline(
         -full if gain else full**0.5, color=line.get_color(), ls=":", label=None if label else "every candidate"
     )
-    axes.set(
-        xlabel="budget" if sizes is None else "sensors",
-        ylabel="information gain" if gain else "expected deviation",
-        ylim=(0, None),
-    )
+    axes.set(xlabel="budget" if sizes is None else "sensors", ylabel=measure)
+    axes.set_ylim(0, 1.08 * max(max(drawn.get_ydata()) for drawn in axes.lines))
     axes.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=sizes is not None))
     axes.legend()
     return axes

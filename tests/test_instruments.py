@@ -87,7 +87,7 @@ def test_kinds_compete_under_every_constraint(site, folder):
     designs = [d for size in range(8) for d in itertools.combinations(range(7), size) if allowed(d)]
     best = min(dense.Gq(dense.rows(design), g + H @ dense.mean, H) for design in designs)
     for search in ("auto", "greedy", "exchange", "relaxed", "exhaustive"):
-        rules = {"fixed": [0], "min_distance": 0.4, "budget": 11, "quotas": [([2, 5], 1, 1), ([1], 1, None)]}
+        rules = {"fixed": [0], "min_distance": 0.4, "budget": 11, "quotas": [("gauge", 1, 1), ([1], 1, None)]}
         design = goed.place_sensors(criterion, search=search, **rules)
         assert allowed(list(design))
     assert design.value == pytest.approx(best) and design.kinds == [KINDS[index] for index in design]
@@ -151,6 +151,7 @@ def test_bad_instruments(site):
         (lambda: site.problem.posterior([0, 1], [[0, np.inf, 0], 0]), "reading 1 of candidate 0 .* infinite"),
         (lambda: goed.place_sensors(criterion, 2, quotas=[([0], 2, 1)]), "at least 2 sensors and at most 1"),
         (lambda: goed.place_sensors(criterion, 2, quotas=([0], 0, 1)), r"\(indices, least, most\)"),
+        (lambda: goed.place_sensors(criterion, 2, quotas=[("gage", 0, 1)]), "kind 'gage'.*'gauge'"),
         (lambda: goed.place_sensors(criterion, 2, quotas=[([9], 0, 1)]), "out of range"),
     ):
         with pytest.raises(ValueError, match=message):

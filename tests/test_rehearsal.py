@@ -9,7 +9,7 @@ import goed_fd as goed
 from dense import prior_matrices, quadratic_goal, whole
 from goed_fd._inference import chains
 from joint import POINTS, Algebra
-from models import poisson, square
+from models import NONLINEAR, poisson, square
 
 DESIGN = [0, 3]
 
@@ -187,3 +187,12 @@ def test_a_threshold_that_few_surveys_straddle_is_no_certainty():
         rehearsal = problem.rehearse([0], lambda m: float(float(m) > 1))
     exact = (np.exp(-0.5) / (2 * np.pi) ** 0.5 * 0.01 / np.pi**0.5) ** 0.5  # density × E|m − m′| / 2
     assert abs(rehearsal.std - exact) < 2 * rehearsal.std_error
+
+
+def test_a_fill_value_is_named_though_it_leads_a_nonlinear_model_astray():
+    V, forward = NONLINEAR["log_permeability"]()
+    problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.2, 2.0), goed.Sensors(POINTS, 0.01), at=0.0)
+    data = problem.simulate(0.0, seed=0)
+    data[2] = -9999
+    with pytest.raises((UserWarning, goed.SolveError), match="worst is candidate 2 .*-9999"):
+        problem.posterior(range(6), data)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from .._design.design import Design, DesignLike
 from .._inference.posterior import design_shares
@@ -12,20 +13,34 @@ from .._search.choose import SEARCHES, fewest
 from .._search.constraints import Constraints
 from .._sensors.sensors import Sensors, fingerprint, subset
 from .._support.errors import positive_number, whole_number
+from .._support.parallel import warn
 from .._tape.record import untaped
 from .arguments import indices_of
 from .criteria import Assessed, Criterion, assessed_of
 
-Quota = tuple[DesignLike, int | None, int | None]
+Quota = tuple[DesignLike | str, int | None, int | None]
 
 
-def _quotas(sensors: Sensors, quotas: Iterable[Quota] | None) -> list[tuple[np.ndarray, int, int | None]]:
+def _quotas(
+    sensors: Sensors, quotas: Iterable[Quota] | None, comm: MPI.Comm
+) -> list[tuple[np.ndarray, int, int | None]]:
     checked = []
     for number, quota in enumerate(() if quotas is None else quotas):
         name = f"quotas[{number}]"
         if not isinstance(quota, tuple | list) or len(quota) != 3 or not isinstance(quota[0], Iterable):
             raise ValueError(f"{name} must be (indices, least, most), as in quotas=[([0, 1, 2], 1, 2)], not {quota!r}.")
-        indices = np.unique(indices_of(sensors, quota[0], name, distinct=False))
+        group = quota[0]
+        if isinstance(group, str):
+            if group not in (sensors.kinds or ()):
+                raise ValueError(
+                    f"{name} names the kind {group!r}, but the kinds are {sorted(set(sensors.kinds or ()))}."
+                )
+            group = np.flatnonzero(np.array(sensors.kinds) == group)
+        indices = np.unique(indices_of(sensors, group, name, distinct=False))
+        if not len(indices) and not quota[1]:
+            warn(
+                comm, f"{name} holds no candidate, so it limits nothing. For a kind, give its name in place of indices."
+            )
         least = 0 if quota[1] is None else whole_number(quota[1], f"The least of {name}", 0)
         most = None if quota[2] is None or quota[2] == np.inf else whole_number(quota[2], f"The most of {name}", 0)
         if most is not None and least > most:
@@ -121,10 +136,11 @@ def place_sensors(
     seed
         The same seed gives the same design, and for every search but ``"relaxed"`` on any number of ranks.
     target_std
-        Choose the fewest sensors, and at most `k`, that bring the square root of the criterion down to this.
+        Choose the fewest sensors, and at most `k`, that bring the square root of the criterion down to this. For several
+        goals that is the root of their weighted sum.
     quotas
         A list of ``(indices, least, most)``: how many sensors a region or a kind may have, the fixed ones included.
-        The groups may overlap, and ``None`` sets no limit.
+        A kind's name may stand for its indices. The groups may overlap, and ``None`` sets no limit.
 
     Returns
     -------
@@ -157,7 +173,7 @@ def place_sensors(
         cost=sensors.cost,
         min_distance=positive_number(min_distance, "min_distance", or_zero=True),
         budget=None if budget is None else positive_number(budget, "budget", or_zero=True),
-        quotas=_quotas(sensors, quotas),
+        quotas=_quotas(sensors, quotas, problem.team.everyone),
         kinds=np.unique(sensors.kinds, return_inverse=True)[1] if sensors.kinds and problem.readings.by_kind else None,
     )
 

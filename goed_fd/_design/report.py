@@ -11,7 +11,7 @@ from .record import Contents, has_noise_rows
 _RESTS_ON = {
     "exact": "These values are exact.",
     "approximation": "These values are approximations, from a given rank or from random probes.",
-    "point": "These values are estimates, from a model at one point.",
+    "point": "These values are estimates, from a model at one point. A rehearsal checks them.",
     "samples": "These values are averages over samples of the prior.",
 }
 _MATERIAL_ERROR = 1e-3  # of the variance; a smaller one hardly shows in four digits of the deviation
@@ -66,7 +66,9 @@ def _notes(design: Contents) -> str:
         for goal, weight, prior, posterior in zip(*each, strict=True):
             lines.append(f"  Deviation of {goal}: {prior:.4g} before, {posterior:.4g} after (weight {weight:.4g})")
     for name, (prior, posterior) in (design["variance_shares"] or {}).items():
-        lines.append(f"  Share of the variance from {name}: {prior:.0%} before, {posterior:.0%} after")
+        lines.append(f"Share of the variance from {name}: {prior:.0%} before, {posterior:.0%} after")
+    if design["criterion"] != "D" and design["full_value"] > 0.999 * design["empty_value"]:
+        lines.append("All the candidates together tell almost nothing. Check the units of noise_std.")
     basis = [_RESTS_ON[design["rests_on"]]] if design["rests_on"] else []
     value, error = design["value"], design["standard_error"]
     if error > _MATERIAL_ERROR * abs(value) > 0:

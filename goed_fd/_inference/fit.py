@@ -150,7 +150,7 @@ class Fit:
         Returns the last linearisation and point, and the length of the step left, or zero if it has converged.
         """
         here, radius = self._start(model.mean), 3.0
-        for _ in range(iterations):
+        for iteration in range(iterations):
             model = self.laplace(self.linearise(here.point))
             step = model.mean - here.point
             seen = model.singular * self.space.inner(model.directions, step)[:, 0]
@@ -158,6 +158,8 @@ class Fit:
             if distance <= tolerance:
                 return model, here, 0.0
             close = distance <= _AS_GOOD_AS_IT_GETS
+            if not close and iteration >= 25 and self._agreed(self._square(here.point)) > 900 + 4 * len(model.singular):
+                break  # thirty prior deviations out, and still going: the data are not this model's
             for _ in range(5 if close else 25):
                 trial, promised, length = self._step(here, model, radius)
                 achieved = (here.cost - trial.cost) / promised

@@ -26,11 +26,12 @@ def infer(problem: Whitened, rows: np.ndarray, data: np.ndarray) -> Laplace:
     numbers = 2 * footprint(problem.space, len(rows), len(rows))
     memory.require(team, numbers, f"A posterior from {len(rows):,} readings", "Use fewer sensors, or more ranks.")
     fit = Fit(problem, noise, data, team)
-    model, distance = fit.laplace(problem.model), 0.0
+    first = model = fit.laplace(problem.model)
+    distance = 0.0
     if not problem.affine and len(rows):
         with shared_factorisations():
             model, _, distance = fit.minimise(model, _CONVERGED)
-    doubt = team.on_root(lambda: objection(model, noise, problem.readings, data))
+    doubt = team.on_root(lambda: objection(model, noise, problem.readings, data, first))
     if distance:
         raise SolveError(
             f"The iteration for the MAP point did not converge: its last step was {distance:.2g} posterior deviations "

@@ -64,6 +64,8 @@ class Rehearsal:
         if self.steps is not None:
             verdict = "mixed" if self.mixed else "have not mixed, so the deviation may be larger"
             method = f"The Markov chains, of {self.steps:.0f} steps on average, {verdict}."
+        if self.n < 30:
+            method += " So few surveys make the error itself rough."
         return columns, f"Rehearsal of {self.n} surveys, with the true model and goal", method
 
     def __str__(self) -> str:

@@ -65,7 +65,7 @@ class QuadraticCheck:
 
     def __str__(self) -> str:
         verdict = (
-            "G_q can be trusted"
+            "with an affine forward model, G_q can be trusted"
             if self.error < 0.1
             else "G_q is a rough guide"
             if self.error < 0.5

@@ -105,7 +105,9 @@ class Readings:
             given = data if isinstance(data, list | tuple | np.ndarray) else np.asarray(data)
             rows: list[np.ndarray] = [np.ma.filled(np.ma.array(row, dtype=float), np.nan) for row in given]
         except (TypeError, ValueError):
-            raise ValueError(f"data must be numbers, and this design needs {wanted}.") from None
+            raise ValueError(
+                f"data must be numbers, with NaN in any gap and in the design's order: {wanted}."
+            ) from None
         if [row.size for row in rows] != counts.tolist() or any(row.ndim > 1 for row in rows):
             shapes = {row.shape for row in rows}
             found = f"shape {(len(rows), *shapes.pop())}" if len(shapes) == 1 else f"lengths {[r.size for r in rows]}"

@@ -1,8 +1,10 @@
 """Working on several ranks, so that results and errors reach them all."""
 
+import inspect
 import io
 import secrets
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import redirect_stderr
@@ -33,10 +35,17 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
     return bool(comm.allreduce(bool(flag), op=MPI.LOR))
 
 
+def _users_level() -> int:
+    """How far up from `warn` the user's own call is."""
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    outside = (name.partition(".")[0] not in ("goed_fd", "contextlib", "functools") for name in callers)
+    return next((level for level, is_outside in enumerate(outside) if is_outside), 1)
+
+
 def warn(comm: MPI.Comm, message: str) -> None:
     """Warn on every rank, as a filter may make that an error, but print on rank 0 only."""
     with redirect_stderr(sys.stderr if comm.rank == 0 else io.StringIO()):
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=_users_level())
 
 
 def _attempt(work: Callable[..., R], *arguments: Any) -> R | Exception:

@@ -20,6 +20,8 @@ _KEPT_NUMBERS = 2**25  # a time-dependent goal takes narrower batches, so that i
 
 def require_goal(goal: object) -> None:
     """Refuse what cannot be a goal."""
+    if isinstance(goal, list | tuple):
+        raise TypeError("This takes one goal, a function of m, not a list. Call it once for each goal.")
     if not callable(goal):
         raise TypeError(f"The goal must be a function of m that returns assemble(...), not a {type(goal).__name__}.")
 
