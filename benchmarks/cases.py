@@ -8,21 +8,17 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 
 import contaminant
 import goed_fd as goed
 from goed_fd._linalg.layout import Layout
 from goed_fd._linalg.sparse import values
-from goed_fd._tape import goal, taped
-from goed_fd._whitened import forward
+from goed_fd._tape import goal
 from measuring import gigabytes, main, timed
 from paper_problems import source, tracer
 
 WORLD = fd.COMM_WORLD
-
-
-def use_pyadjoints_own_actions() -> None:
-    goal.Taped = forward.Taped = partial(taped.Taped, factored=False)  # type: ignore[misc, assignment]
 
 
 def design(
@@ -31,7 +27,6 @@ def design(
     sensors: int = 20,
     method: str = "auto",
     check: bool = False,
-    factored: bool = True,
     members: bool = False,
     repeats: int = 1,
     peer: str | None = None,
@@ -39,8 +34,6 @@ def design(
 ) -> dict:
     """From the mesh to a greedy G_q design for the tracer problem."""
     ensemble = fd.Ensemble(WORLD, 1) if members else None
-    if not factored:
-        use_pyadjoints_own_actions()
 
     def job(cells: int = cells, candidates: int = candidates, sensors: int = sensors) -> goed.Design:
         case = tracer(cells, candidates, ensemble.comm if ensemble else WORLD)
@@ -73,14 +66,18 @@ def design(
 
 def hessian(cells: int) -> dict:
     """A column of the tracer goal's Hessian, from the factored tape and from pyadjoint."""
-    case, figures = tracer(cells), {}
+    case = tracer(cells)
     layout = Layout(case.truth.function_space())
     block = np.asfortranarray(np.random.default_rng(0).standard_normal((layout.rows, 64)))
-    for name, columns in (("factored", 64), ("pyadjoint", 1)):
-        expansion = goal.Expansion(case.goal, layout, values(case.truth), second_order=True)
-        figures[name] = timed(partial(expansion.curvature, block[:, :columns]), 4)[0] / columns
-        use_pyadjoints_own_actions()
-    return figures
+    ours = goal.Expansion(case.goal, layout, values(case.truth), second_order=True)
+    pyadjoint.continue_annotation()
+    theirs = pyadjoint.ReducedFunctional(case.goal(case.truth), pyadjoint.Control(case.truth))
+    pyadjoint.pause_annotation()
+    theirs.derivative()
+    return {
+        "factored": timed(partial(ours.curvature, block), 4)[0] / 64,
+        "pyadjoint": timed(partial(theirs.hessian, layout.unknown(block[:, 0])), 4)[0],
+    }
 
 
 def eigensolves(cells: int) -> dict:

@@ -82,11 +82,9 @@ def tape() -> Rows:
         result = f"{1e3 * fast:.3g} ms; pyadjoint {1e3 * slow:,.0f} ms: {slow / fast:,.0f} times ours"
         yield f"A Hessian column, {(cells + 1) ** 2:,} unknowns", result
     ours = measure("design", cells=99, repeats=3)["seconds"]
-    for name, seconds in (
-        ("on pyadjoint's own actions", measure("design", cells=99, factored=False)["seconds"]),
-        ("by an eigensolve a trial design (20 of 3,190 timed)", measure("eigensolves", cells=99)["seconds"]),
-    ):
-        yield f"Tracer, 10,000 unknowns, {name}", f"{seconds:,.0f} s: {seconds / ours:,.0f} times our {ours:.2g} s"
+    seconds = measure("eigensolves", cells=99)["seconds"]
+    title = "Tracer, 10,000 unknowns, by an eigensolve a trial design (20 of 3,190 timed)"
+    yield title, f"{seconds:,.0f} s: {seconds / ours:,.0f} times our {ours:.2g} s"
 
 
 def scale() -> Rows:

@@ -1,6 +1,7 @@
 """A wrong or missing derivative is refused by name, and a sound one passes."""
 
 import math
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
@@ -197,6 +198,8 @@ LEVEL = 1 + 0.6 * (fd.SpatialCoordinate(V.mesh())[0] - 0.47)
 JUMPS = {
     "conditional": lambda m: assemble(conditional(m > LEVEL, m, 0) * dx(degree=2)),
     "sign": lambda m: assemble((m + fd.sign(m - LEVEL)) * dx(degree=2)),
+    "quotient": lambda m: assemble((m + (m - LEVEL) / abs(m - LEVEL)) * dx(degree=2)),
+    "float": lambda m: (mean := assemble(m * dx)) + (1.0 if float(mean) > 1.2 else 0.0),
     "branch": lambda m: (mean := assemble(m * dx)) + (1.0 if mean > 1.2 else 0.0),
 }
 KINKS = {
@@ -321,3 +324,35 @@ def test_multigrid_in_strips_matches_the_factors(columns):
     multigrid = SolverOptions({"ksp_type": "cg", "pc_type": "gamg"})
     found, expected = (Solver(form, options, bcs).solve(block) for options in (multigrid, SolverOptions()))
     assert found == pytest.approx(expected, abs=1e22)
+
+
+@pytest.mark.parametrize("limits", [(0.85, 9.0), (-9.0, 1.15)])
+def test_a_clip_off_the_tape_is_not_affine_on_either_side(limits):
+    def forward(m):
+        clipped = fd.Function(V).assign(m)
+        clipped.dat.data[:] = clipped.dat.data_ro.clip(*limits)
+        return clipped
+
+    with pytest.raises(goed.ModelError, match="not affine"):
+        goed.InverseProblem(forward, goed.ScalarPrior(V.mesh(), 1.0, 0.1), goed.Sensors([(0.3, 0.4)], 0.1))
+
+
+def test_a_failure_that_the_model_catches_is_left_to_it():
+    def forward(m):
+        state, test = fd.Function(V).assign(m), fd.TestFunction(V)
+        with suppress(fd.ConvergenceError):
+            fd.solve((state**3 - 8 * m) * test * dx == 0, state, solver_parameters={"snes_max_it": 2})
+        return state
+
+    with pytest.raises(goed.ModelError, match="last iterate"):
+        goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 1, 1, 1.0), goed.Sensors([(0.3, 0.4)], 0.1), at=1.0)
+
+
+def test_one_rank_alone_may_work_on_an_assembled_number():
+    def goal(m):
+        for _ in range(40):
+            total = assemble(m * m * dx)
+            assert V.comm.rank or total / 2 > 0
+        return total
+
+    assert check(goal).derivatives.steps

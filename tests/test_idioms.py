@@ -46,6 +46,15 @@ def steps(m, parameters, a=HEAT, **options):
 
 
 @idiom()
+def in_place_on_cells(m):
+    """The gradient's integral vanishes on these cells."""
+    cells = FunctionSpace(MESH, "DG", 0)
+    a, b, state = fd.TrialFunction(cells), fd.TestFunction(cells), Function(cells).interpolate(m)
+    solve(a * b * dx + inner(grad(a), grad(b)) * dx + fd.jump(a) * fd.jump(b) * fd.dS == state * b * dx, state)
+    return state
+
+
+@idiom()
 def lumped_mass(m):
     return steps(m, LUMPED, MASS)
 

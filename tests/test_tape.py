@@ -51,7 +51,7 @@ def test_pyadjoints_own_actions_give_the_same_criterion(name, monkeypatch):
     for factored in (True, False):
         monkeypatch.setitem(inspect.unwrap(taped.Taped.__init__).__kwdefaults__, "factored", factored)
         problem = goed.InverseProblem(forward, prior, goed.Sensors(points(V)[:2], 0.02), at=prior.mean)
-        found.append(goed.GqOptimal(problem, goal_of(forward), probes=2)([1]))
+        found.append(goed.GqOptimal(problem, goal_of(forward), method="randomized", probes=2)([1]))
     assert found[0] == pytest.approx(found[1], rel=1e-9)
 
 

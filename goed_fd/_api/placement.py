@@ -136,8 +136,8 @@ def place_sensors(
     seed
         The same seed gives the same design, and for every search but ``"relaxed"`` on any number of ranks.
     target_std
-        Choose the fewest sensors, and at most `k`, that bring the square root of the criterion down to this. For several
-        goals that is the root of their weighted sum.
+        Choose the fewest sensors, and at most `k`, that bring the square root of the criterion down to this. For
+        several goals that is the root of their weighted sum.
     quotas
         A list of ``(indices, least, most)``: how many sensors a region or a kind may have, the fixed ones included.
         A kind's name may stand for its indices. The groups may overlap, and ``None`` sets no limit.

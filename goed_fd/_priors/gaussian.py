@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._linalg.layout import Layout
-from .._linalg.white import WhiteSpace, parts_of
+from .._linalg.white import Numbers, WhiteSpace, parts_of
 from .._support.types import BlockMap
 
 T = TypeVar("T")
@@ -63,6 +63,14 @@ class Gaussian:
     @property
     def directions(self) -> dict[str, np.ndarray]:
         """For each field by name, a perturbation of the prior's own size, along which derivatives are checked."""
-        drawn = self.remember("direction", lambda: self.colour(self.space.draw(0, range(1), 1e-2)))
+
+        def typical() -> np.ndarray:
+            noise = self.space.draw(0, range(1), 1e-2)
+            for part, rows in zip(self.space.parts, self.space.slices, strict=True):
+                if isinstance(part, Numbers) and part.rows:  # a few numbers may all be small by chance
+                    noise[rows] /= np.sqrt(np.mean(noise[rows] ** 2))
+            return self.colour(noise)
+
+        drawn = self.remember("direction", typical)
         each = enumerate(zip(self.layout.names, self.layout.slices, strict=True))
         return {name: self.only(field, drawn[rows])[:, 0] for field, (name, rows) in each}

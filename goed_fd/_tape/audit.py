@@ -17,7 +17,10 @@ from .check import ALARM, Line, Mismatch, size, tolerance
 from .graph import Blocks, Derivatives
 
 Measure = Callable[[Blocks], np.ndarray]
-_SMOOTH = "Smooth it: 0.5 + 0.5 * tanh(x / width) for a step, sqrt(x**2 + width**2) for abs(x)"
+_SMOOTH = (
+    "Smooth it: 0.5 + 0.5 * tanh(x / width) for a step and sqrt(x**2 + width**2) for abs(x), with a width not far "
+    "below the prior's spread of x"
+)
 
 
 class Local(NamedTuple):

@@ -10,15 +10,13 @@ import pyadjoint
 
 from .._linalg.layout import Layout
 from .._support.internals import LIBRARIES, underlying
-from .._support.patching import replaced
 from .._support.types import Unknown
-from .hooks import AT_POINTS, LedgerTape
+from .hooks import AS_FLOAT, AT_POINTS, LedgerTape
 from .ledger import OURS, Ledger, package
 from .operations import Assembly
 from .record import Recording
 
 _DATA = "The values in .dat.data or .dat.vec are off the tape. Write u.assign(v) or u.interpolate(expression)."
-_FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assemble returned it, or as a Real Function."
 _MATH = "The math module takes an assembled number off the tape. Use NumPy's function, such as numpy.log(J), or UFL's."
 _LOST = "This number reaches no result on the tape. A NumPy array drops it: write sum(numbers), not numpy.sum."
 _TRANSFER = "prolong, restrict and inject are off the tape. Write fine.interpolate(coarse)."
@@ -26,8 +24,8 @@ _PAUSED = "Work under stop_annotating is off the tape. Move it out of that block
 _KNOWN = {
     "at": AT_POINTS,
     "__call__": AT_POINTS,
-    "__float__": _FLOAT,
-    "values": _FLOAT,
+    "__float__": AS_FLOAT,
+    "values": AS_FLOAT,
     "par_loop": "A par_loop is off the tape. Write it as an interpolation or a form.",
     "riesz_representation": 'The "l2" Riesz map is off the tape. Use the "L2" one, or solve(u * v * dx == b, ...).',
     "orthogonalize": "orthogonalize is off the tape. Subtract the mean: u.assign(u - assemble(u * dx) / area).",
@@ -99,12 +97,7 @@ def suspects(function: Callable[[Unknown], list], layout: Layout, point: np.ndar
     """A sentence for each thing that touched values that depend on m, behind the tape's back."""
     spy, previous, lost = _Spy(), sys.getprofile(), {}
 
-    def as_float(number: float) -> float:
-        if spy.ledger and spy.ledger.variable(number) is not None and _is_users(sys._getframe(1)):
-            spy.ledger.doubt(_FLOAT)
-        return float.__float__(number)
-
-    with suppress(Exception), replaced(pyadjoint.AdjFloat, "__float__", as_float):
+    with suppress(Exception):
         sys.setprofile(spy)
         try:
             lost = _lost_numbers(Recording(function, layout, point, what, np.inf))

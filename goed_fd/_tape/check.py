@@ -73,8 +73,10 @@ class Line:
         return _ROUNDING * abs(self.value) + (1e-11 + 30 * self.inexactness) * abs(self.recorded[0]).max(initial=0.0)
 
     def follows_slope(self, bound: float = np.inf) -> bool:
-        """Whether one whole step follows the recorded slope, in every result, and to within `bound`."""
-        bend, allowed, slope = self.bend(1.0), tolerance(self.inexactness), self.recorded[0]
+        """Whether a long step each way follows the recorded slope, in every result, and to within `bound`."""
+        steps = [step for step in (2.0, -2.0) if self.at(step) is not None] or [1.0]
+        bend = np.max([self.bend(step) / abs(step) for step in steps], axis=0)
+        allowed, slope = tolerance(self.inexactness), self.recorded[0]
         overall = min(allowed * size(slope), bound) + 1e-3 * _ROUNDING * size(self.value)
         return size(bend) <= overall and bool((bend <= allowed * abs(slope) + self._floor).all())
 

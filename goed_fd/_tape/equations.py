@@ -19,6 +19,7 @@ from .operations import Refusal, Solve
 from .scene import Scene, terminals
 
 _USE_A_FORM = "Write solve(a == L, u, bcs), or reuse a LinearVariationalSolver."
+_UNCONVERGED = ("the last iterate of a solve that did not converge", "Let it converge, or solve again.")
 _STALE = (
     "constant_jacobian=True on a matrix that depends on m",
     "Later calls would keep the first matrix. Drop it, or call solver.invalidate_jacobian() once m is assigned.",
@@ -35,7 +36,7 @@ def _is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
     if not problem.is_linear or problem.u in problem.J.coefficients():
         return False
     holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
-    return len(holding) == len(_integrals(problem.J))
+    return len(holding) == len(_integrals(fd.action(problem.J, problem.u)))
 
 
 def _has_own_jacobian(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
@@ -104,7 +105,11 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
             return _refuse(ledger, perform, problem, _STALE)
         settled &= not anywhere(ledger.comm, any(scene[t] != matrix_scene[t] for t in ledger.terminals(problem.J)))
 
-    result = perform()
+    try:
+        result = perform()
+    except (fd.ConvergenceError, PETSc.Error):  # the user may catch it, and go on from the last iterate
+        _refuse(ledger, lambda: None, problem, _UNCONVERGED)
+        raise
 
     options = SolverOptions(
         setup.parameters,
@@ -125,6 +130,8 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
     if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
         ledger.doubt("A nonlinear solve stops after a fixed number of iterations. Let it converge, or take just one.")
     tolerance = snes.rtol if not one_step else 0.0 if options.direct else options.rtol
+    if tolerance > 1e-7 and options.direct and _one_step_is_enough(known, problem):
+        tolerance = 0.0  # however loose the request, the first Newton step has solved it
     needs: list[int | None] = [*ledger.needs(residual, but=problem.u)]
     if not settled or options.fixed:
         needs += [matrix_scene[one].variable for form in forms[1:] for one in ledger.terminals(form)]

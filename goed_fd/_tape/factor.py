@@ -73,6 +73,8 @@ def _as_block(operation: Operation) -> Foreign | None:
         form, compiler = operation.residual, operation.options.form_compiler_parameters
     elif isinstance(operation, Assembly):
         form, compiler = operation.form, operation.compiler
+        if any(isinstance(operand, fd.MatrixBase) for operand in getattr(form, "ufl_operands", ())):
+            return None
     else:
         form, compiler = operation.expression, operation.options
     copies = {one: scene[one].frozen(one) for one in terminals(form)}
@@ -158,7 +160,8 @@ def factor(recording: Recording, calculus: Calculus, room: float, second_order: 
             if foreign is None:
                 raise ModelError(
                     f"goed_fd cannot differentiate the {type(operation).__name__.lower()} at {operation.where}, in "
-                    f"{recording.what}. Evaluate its nested operators and sums into Functions first."
+                    f"{recording.what}. Evaluate its nested operators and sums into Functions first, and write an "
+                    "assembled matrix as its form."
                 ) from None
         if foreign:
             _add_replay(walk, foreign)

@@ -116,6 +116,8 @@ class Calculus:
             nodes = dict.fromkeys(node for root in roots for node in unique_pre_traversal(root))
             jumps = [node.ufl_operands[0] for node in nodes if isinstance(node, classes.Conditional)]
             kinks = [node for node in nodes if isinstance(node, classes.Abs | classes.MinValue | classes.MaxValue)]
+            divisors = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)}
+            jumps += [node for node in kinks if node in divisors and isinstance(node, classes.Abs)]  # x / abs(x)
             return [(kind, terminals(node)) for kind, some in (("jump", jumps), ("kink", kinks)) for node in some]
 
         return self.about("switches", template, find)

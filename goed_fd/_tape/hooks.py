@@ -6,6 +6,7 @@ assembled numbers, and any block of the user's own.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -24,10 +25,11 @@ from .._support.internals import intercepted
 from .._support.patching import replaced
 from .._support.types import Expression, Form
 from . import assignments, equations, foreign
-from .ledger import Ledger, user_line
+from .ledger import OURS, Ledger, package, user_line
 from .operations import Assembly, Interpolation, Refusal
 
 AT_POINTS = "u.at and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
+AS_FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assembled, or as a Real Function."
 _NUMPY_NAMES = {"Ln": "log", "Acos": "arccos", "Asin": "arcsin", "Atan": "arctan"}
 _erf = internals.taped_function(math.erf, sympy.erf)
 
@@ -178,6 +180,16 @@ def _compare(compare: Callable, number: float, other: object) -> bool:
     return compare(number, other)
 
 
+def _convert(convert: Callable, number: float) -> float:
+    """What the user does with ``float(J)`` cannot be seen, and may be to branch on it."""
+    ledger, caller = listening(), sys._getframe(2)
+    by_user = package(caller) not in (*internals.LIBRARIES, OURS, "sympy", "mpmath")
+    if ledger and by_user and ledger.variable(number) is not None:
+        ledger.branch = ledger.branch or user_line()
+        ledger.doubt(AS_FLOAT)
+    return convert(number)
+
+
 _HOOKS: list[tuple[object, str, Callable]] = [
     (fd, "assemble", _assemble),
     (fd, "solve", _solve),
@@ -204,6 +216,7 @@ _HOOKS: list[tuple[object, str, Callable]] = [
     (ufl.classes.FloatValue, "__new__", _literal),
     (*internals.MATH_FUNCTION, _math_function),
     *((pyadjoint.AdjFloat, name, _compare) for name in ("__lt__", "__le__", "__gt__", "__ge__")),
+    (pyadjoint.AdjFloat, "__float__", _convert),
     (pyadjoint.Block, "add_dependency", _noted(foreign.add_dependency)),
     (pyadjoint.Block, "add_output", _noted(foreign.add_output)),
 ]

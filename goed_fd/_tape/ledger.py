@@ -21,7 +21,7 @@ from .._support.internals import LIBRARIES, Storage, Terminal, read, storage_row
 from .._support.parallel import anywhere
 from .._support.types import Expression, Form
 from .graph import Step
-from .operations import Operation
+from .operations import Foreign, Operation
 from .scene import TERMINALS, Scene, Snapshot, Values, geometry, terminals
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ class Ledger:
     """The variables and operations of one call. Nothing is noted of work that does not depend on m."""
 
     def __init__(self, comm: MPI.Comm, room: float) -> None:
-        self.comm, self._room, self._stored = comm, room, 0
+        self.comm, self._room, self._stored, self._collective = comm, room, 0, 0
         self.rows: list[int] = []
         """How many rows of each variable this rank owns."""
         self.operations: list[Operation | Step] = []
@@ -111,7 +111,8 @@ class Ledger:
             return None
         operation.output, operation.where = self.new(rows), user_line()
         self.operations.append(operation)
-        if len(self.operations) % 32 == 0:
+        self._collective += not isinstance(operation, Foreign)  # one rank alone may do arithmetic, to print
+        if not isinstance(operation, Foreign) and self._collective % 32 == 0:
             self.require_room()
         return operation.output
 

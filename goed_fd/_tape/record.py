@@ -1,7 +1,7 @@
 """Running a user's function, with a record of what it does or without."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import firedrake as fd
@@ -34,21 +34,23 @@ def evaluate(function: Callable[[Unknown], T], layout: Layout, point: np.ndarray
         return _call_user(function, layout.unknown(point), what)
 
 
-def _solve_or_undo(solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
-    """A diverged state would spoil every later call that starts from it."""
-    state = problem_of(solver).u
-    guess = read(state).copy()
-    try:
-        return solve(solver, *arguments, **options)
-    except (fd.ConvergenceError, PETSc.Error):
-        write(state, guess)
-        raise
-
-
 def _call_user(function: Callable[[Unknown], T], m: Unknown, what: str) -> T:
+    """Run the user's function. A solve that ends it is undone: a diverged state would spoil every later call."""
+
+    def solve_or_note(solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
+        state = problem_of(solver).u
+        guess = read(state).copy()
+        try:
+            return solve(solver, *arguments, **options)
+        except (fd.ConvergenceError, PETSc.Error):
+            undo.callback(write, state, guess)
+            raise
+
     try:
-        with intercepted(fd.NonlinearVariationalSolver, "solve", _solve_or_undo):
-            return function(m)
+        with ExitStack() as undo, intercepted(fd.NonlinearVariationalSolver, "solve", solve_or_note):
+            result = function(m)
+            undo.pop_all()  # the function has dealt with any failure itself
+            return result
     except SolveError:
         raise
     except (fd.ConvergenceError, PETSc.Error, np.linalg.LinAlgError, FloatingPointError, OverflowError) as error:
@@ -80,6 +82,7 @@ class Recording:
         with recording_in(ledger):
             self.results = _call_user(function, layout.pack(controls), what)
         ledger.require_room()
+        ledger.branch = max(self.comm.allgather(ledger.branch))  # as one rank alone may compare, to print
         self.outputs = [ledger.variable(result) for result in self.results]
         needed = set(self.outputs)
         self.path: list[Operation | Step] = []
