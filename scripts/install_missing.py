@@ -30,11 +30,8 @@ def applies(requirement: Requirement) -> bool:
     return requirement.marker is None or requirement.marker.evaluate({"extra": ""})
 
 
-def missing(extras: list[str]) -> list[str]:
-    """The requirements in setup.cfg that are not met."""
-    setup = configparser.ConfigParser()
-    setup.read(ROOT / "setup.cfg")
-    lists = [setup["options"]["install_requires"], *(setup["options.extras_require"][extra] for extra in extras)]
+def missing(lists: list[str]) -> list[str]:
+    """The requirements in some of setup.cfg's lists that are not met."""
     wanted = [Requirement(line) for line in "\n".join(lists).splitlines() if line.strip()]
     versions = {each: installed(each.name) for each in wanted if applies(each) and each.name not in FOUNDATIONS}
     return [
@@ -61,7 +58,10 @@ def pip_install(*arguments: str) -> bool:
 
 
 def main(extras: list[str]) -> None:
-    if lacking := missing(extras):
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    lists = [setup["options"]["install_requires"], *(setup["options.extras_require"][extra] for extra in extras)]
+    if lacking := missing(lists):
         if not installed("firedrake"):
             sys.exit(f"pip does not know this Firedrake, and might replace it. Install these yourself: {lacking}")
         print(f"Installing {', '.join(lacking)}.", file=sys.stderr)
@@ -70,6 +70,10 @@ def main(extras: list[str]) -> None:
             constraints.write_text("\n".join(pins()))
             if not pip_install("--constraint", str(constraints), *lacking):
                 sys.exit("pip could not install them while keeping Firedrake and its requirements as they are.")
+    if lacking := missing([setup["without_dependencies"].get(extra, "") for extra in extras]):
+        print(f"Installing {', '.join(lacking)}, without dependencies.", file=sys.stderr)
+        if not pip_install("--no-deps", *lacking):
+            sys.exit("pip could not install them.")
     found = importlib.util.find_spec("goed_fd")
     if not (found and found.origin and (ROOT / "goed_fd/__init__.py").samefile(found.origin)):
         print(f"Installing goed_fd from {ROOT}, editable.", file=sys.stderr)
