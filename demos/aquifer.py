@@ -5,6 +5,7 @@ of the river by September? Nobody knows the aquifer's conductivity or its rechar
 the water level in only a few wells. Lengths are in metres and times in days. The valley and all its data are invented.
 """
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -77,7 +78,10 @@ prior = goed.JointPrior(
 
 # 3. The candidates. The agency's list covers more than our valley. Any well can take a logger, which follows the level
 # to 3 cm but shares a bias of 30 cm among all its readings, or a dip, which costs a fifth as much.
-wells = goed.Sensors.from_csv(data / "wells.tsv", noise_std=0.3).within(mesh, snap=50.0)
+with warnings.catch_warnings(record=True) as reports:  # within() warns of what it drops and moves
+    wells = goed.Sensors.from_csv(data / "wells.tsv", noise_std=0.3).within(mesh, snap=50.0)
+for report in reports:
+    say(report.message)
 count = len(wells)
 sensors = goed.Sensors(
     np.vstack([wells.points, wells.points]),
@@ -142,7 +146,7 @@ for axes, title in zip(panels.flat, titles, strict=True):
         axis.set_major_locator(plt.MultipleLocator(1000))
         axis.set_major_formatter(lambda metres, _: f"{metres / 1000:.0f}")
 worth.annotate("protected reach", (434_900, 5_610_900), color="royalblue", ha="center")
-worth.annotate("pumps", WELL_FIELD, (10, -4), textcoords="offset points")
+worth.annotate("pumps", WELL_FIELD, (-10, -2), textcoords="offset points", ha="right")
 figure.supxlabel("Easting and northing in km. The valley and its data are invented.", fontsize="medium")
 goed.plot.save(figure, folder / "aquifer.png", dpi=110)
 say(f"Saved crew.csv, design.json and aquifer.png in {folder}")

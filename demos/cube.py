@@ -27,7 +27,7 @@ def build(cells: int, check: bool = True) -> tuple[goed.InverseProblem, Any]:
     def radiation(m: fd.Function) -> float:
         return fd.assemble(temperature(m) ** 4 * ds(6))
 
-    prior = goed.BiLaplacianPrior.matern(V, std=0.5, length=0.6, mean=1.0, solver_parameters=MULTIGRID)
+    prior = goed.BiLaplacianPrior.matern(V, std=0.5, length=0.5, mean=1.0, solver_parameters=MULTIGRID)
     points = np.array(list(itertools.product([0.1, 0.37, 0.63, 0.9], [0.1, 0.37, 0.63, 0.9], [0.2, 0.45, 0.7])))
     return goed.InverseProblem(temperature, prior, goed.Sensors(points, noise_std=0.002), check=check), radiation
 

@@ -68,7 +68,7 @@ def test_the_tracer_demo(launcher, tmp_path):
         ("aquifer", ["--quick"], "Nature's is", 1),
         ("study_criteria", ["--quick"], "rehearsed", 0),
         ("contaminant", [], "predicts an exposure", 1),
-        ("cube", ["--cells", "5"], "design of 5 sensors", 1),
+        ("cube", ["--cells", "9"], "design of 5 sensors", 1),
         ("study_source", ["--quick"], "std_random_median", 7),
         ("study_tracer", ["--quick"], "sampling_error_max", 6),
         ("study_expansion", ["--quick"], "ratio_error", 0),

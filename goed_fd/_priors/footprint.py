@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 
+from .._support.internals import base_mesh
 from .._support.types import Mesh, Space
 
 
@@ -14,7 +15,7 @@ def _factors(V: Space) -> tuple:
 
 def _footprint(mesh: Mesh) -> Mesh:
     """The bottom of the mesh as it is now: seen from above or, if it was extruded radially, as a surface."""
-    base, layered = mesh._base_mesh, mesh.coordinates.function_space()
+    base, layered = base_mesh(mesh), mesh.coordinates.function_space()
     dimension = base.topology_dm.getCoordinateDim()
     space = fd.VectorFunctionSpace(base.topology, _factors(layered)[0], dim=dimension)
     nodes = space.cell_node_list

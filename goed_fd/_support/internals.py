@@ -31,7 +31,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.utils.stacks import StackDict
 
 from .patching import replaced
-from .types import Expression, Form, Space
+from .types import Expression, Form, Mesh, Space
 
 __all__ = [
     "DEFAULT_KSP_PARAMETERS",
@@ -279,3 +279,8 @@ def formula_of(block: pyadjoint.Block) -> Any:
 def taped_function(function: Callable[[float], float], symbolic: Callable) -> Callable[[float], float]:
     """A function of one number that pyadjoint tapes, given its SymPy counterpart."""
     return adjfloat.annotate_operator(adjfloat.Operator(symbolic, 1))(function)
+
+
+def base_mesh(mesh: Mesh) -> Mesh:
+    """The mesh from which an extruded mesh was made."""
+    return mesh._base_mesh
