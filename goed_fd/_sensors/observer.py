@@ -79,6 +79,7 @@ class Observer:
         self.comm = mesh.comm
         self._clouds: dict[tuple[Mesh, Kind], tuple[Mesh, np.ndarray]] = {}
         self._spaces: dict[tuple, Space] = {}
+        self._latest: dict[Kind, tuple[Expression, fd.Interpolate, Source]] = {}
         self._members: dict[Kind, np.ndarray] = {None: np.arange(len(sensors))}
         for kind in dict.fromkeys(sensors.kinds or ()):
             self._members[kind] = np.flatnonzero(np.array(sensors.kinds) == kind)
@@ -164,6 +165,12 @@ class Observer:
                 "The forward model must return or yield the observed field, as a Function or a UFL expression, "
                 f"not a {type(field).__name__}. Assembled numbers go in a dict, as a list under their kind."
             )
+        if kind not in self._latest or self._latest[kind][0] is not field:  # a series reads one field many times
+            self._latest[kind] = field, *self._interpolation(kind, field)
+        _, interpolation, source = self._latest[kind]
+        return fd.assemble(interpolation), source
+
+    def _interpolation(self, kind: Kind, field: Expression) -> tuple[fd.Interpolate, Source]:
         mesh = self._mesh_of(field)
         if field.ufl_shape:
             field = ufl.as_vector([field[index] for index in np.ndindex(field.ufl_shape)])
@@ -182,7 +189,7 @@ class Observer:
                 )
                 self._spaces[key] = space
         V = self._spaces[key]
-        return fd.assemble(fd.interpolate(field, V)), Source(kind, V.value_size, owned, True)
+        return fd.interpolate(field, V), Source(kind, V.value_size, owned, True)
 
     def _mesh_of(self, field: Expression) -> Mesh:
         meshes = ufl.domain.extract_domains(field)
