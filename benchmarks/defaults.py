@@ -54,7 +54,7 @@ def steady(cells: int, candidates: int, sensors: int, deviation: bool = False) -
 
 def block(cells: int) -> dict:
     """From the mesh to the design of the 3D demo."""
-    goed.GqOptimal(*cube.build(3))
+    goed.GqOptimal(*cube.build(9))
     seconds, design = timed(lambda: goed.place_sensors(goed.GqOptimal(*cube.build(cells)), 5))
     return {"seconds": seconds, "gigabytes": gigabytes(), "value": design.value}
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from .constraints import Constraints, Infeasible
 from .exhaustive import effort, exhaustive
-from .local import best_of, descend, exchange, greedy, iterated
+from .local import best_of, exchange, greedy, iterated
 from .objective import Objective
 from .relaxed import relaxed
-from .shortlist import MANY, Shortlisted
 
 Search = Callable[[Objective, Constraints, int], list[int]]
 _QUICK_SECONDS = 1.0
@@ -18,12 +17,8 @@ _QUICK_SECONDS = 1.0
 def auto(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     """Try every design where that is quick, and otherwise search iteratively. Never worse than greedy."""
     guide = objective.guide
-    if effort(guide, limits)[1] < _QUICK_SECONDS:
-        found = exhaustive(guide, limits, seed)
-    elif guide.count <= MANY:
-        found = iterated(guide, limits, seed)
-    else:
-        found = descend(guide, limits, iterated(Shortlisted(guide, seed), limits, seed))[0]
+    search = exhaustive if effort(guide, limits)[1] < _QUICK_SECONDS else iterated
+    found = search(guide, limits, seed)
     return found if guide is objective else best_of(objective, [greedy(objective, limits), found])
 
 
