@@ -114,7 +114,7 @@ class Calculus:
         def find() -> list[tuple[str, list[Terminal]]]:
             roots = [i.integrand() for i in template.integrals()] if isinstance(template, ufl.Form) else [template]
             nodes = dict.fromkeys(node for root in roots for node in unique_pre_traversal(root))
-            jumps = [node.ufl_operands[0] for node in nodes if isinstance(node, classes.Conditional)]
+            jumps: list[Expression] = [node.ufl_operands[0] for node in nodes if isinstance(node, classes.Conditional)]
             kinks = [node for node in nodes if isinstance(node, classes.Abs | classes.MinValue | classes.MaxValue)]
             divisors = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)}
             jumps += [node for node in kinks if node in divisors and isinstance(node, classes.Abs)]  # x / abs(x)
