@@ -103,7 +103,7 @@ if __name__ == "__main__":
     small_matrices(14, method)  # warms the kernel caches
     seconds = []
     for _ in range(int(repeats)):
-        start = time.perf_counter()
+        start = time.process_time()
         matrices = small_matrices(int(cells), method)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     np.savez(output, seconds=min(seconds), **matrices)
