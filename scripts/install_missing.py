@@ -70,7 +70,7 @@ def main(extras: list[str]) -> None:
             constraints.write_text("\n".join(pins()))
             if not pip_install("--constraint", str(constraints), *lacking):
                 sys.exit("pip could not install them while keeping Firedrake and its requirements as they are.")
-    if lacking := missing([setup["without_dependencies"].get(extra, "") for extra in extras]):
+    if lacking := missing([setup.get("without_dependencies", extra, fallback="") for extra in extras]):
         print(f"Installing {', '.join(lacking)}, without dependencies.", file=sys.stderr)
         if not pip_install("--no-deps", *lacking):
             sys.exit("pip could not install them.")
