@@ -3,6 +3,7 @@
 import numbers
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -13,6 +14,7 @@ from ufl.algorithms.analysis import extract_type
 from .._linalg.assembly import is_real
 from .._support.errors import ModelError
 from .._support.types import Expression, Mesh, Space, Unknown
+from .._tape.hooks import RepeatedInterpolation
 from .._tape.overwritten import Overwrites
 from .._tape.record import untaped
 from .locate import point_cloud
@@ -44,6 +46,15 @@ def _is_number(value: object) -> bool:
         is_real(field.function_space()) for field in extract_type(value, fd.Function)
     )
     return not varies and not value.ufl_shape
+
+
+def _as_field(value: object) -> Expression:
+    if not isinstance(value, ufl.classes.Expr):
+        raise ModelError(
+            "The forward model must return or yield the observed field, as a Function or a UFL expression, "
+            f"not a {type(value).__name__}. Assembled numbers go in a dict, as a list under their kind."
+        )
+    return value
 
 
 def _entries(item: object) -> list[tuple[Kind, object]]:
@@ -79,7 +90,6 @@ class Observer:
         self.comm = mesh.comm
         self._clouds: dict[tuple[Mesh, Kind], tuple[Mesh, np.ndarray]] = {}
         self._spaces: dict[tuple, Space] = {}
-        self._latest: dict[Kind, tuple[Expression, fd.Interpolate, Source]] = {}
         self._members: dict[Kind, np.ndarray] = {None: np.arange(len(sensors))}
         for kind in dict.fromkeys(sensors.kinds or ()):
             self._members[kind] = np.flatnonzero(np.array(sensors.kinds) == kind)
@@ -92,13 +102,15 @@ class Observer:
 
     def __call__(self, m: Unknown) -> list:
         read, given, overwrites = [], set(), Overwrites(self.comm)
+        reader = lru_cache(maxsize=16)(self._reader)  # a series reads the same few fields many times
         with overwrites.timing():
             for kind, entry in self._run(m, overwrites):
                 given.add(kind)
                 if kind in self._members and kind is not None and isinstance(entry, list):
                     read += self._numbers(kind, entry)
                 elif kind in self._members:
-                    read.append(self._field(kind, entry))
+                    interpolate, source = reader(kind, _as_field(entry))
+                    read.append((interpolate(), source))
                     overwrites.read(kind, entry)
         self._require_all_kinds(given)
         self.sources = [source for _, source in read]
@@ -159,18 +171,7 @@ class Observer:
             return number
         return fd.Function(fd.FunctionSpace(self._mesh_of(number), "R", 0)).assign(number)
 
-    def _field(self, kind: Kind, field: Expression) -> tuple[fd.Function, Source]:
-        if not isinstance(field, ufl.classes.Expr):
-            raise ModelError(
-                "The forward model must return or yield the observed field, as a Function or a UFL expression, "
-                f"not a {type(field).__name__}. Assembled numbers go in a dict, as a list under their kind."
-            )
-        if kind not in self._latest or self._latest[kind][0] is not field:  # a series reads one field many times
-            self._latest[kind] = field, *self._interpolation(kind, field)
-        _, interpolation, source = self._latest[kind]
-        return fd.assemble(interpolation), source
-
-    def _interpolation(self, kind: Kind, field: Expression) -> tuple[fd.Interpolate, Source]:
+    def _reader(self, kind: Kind, field: Expression) -> tuple[RepeatedInterpolation, Source]:
         mesh = self._mesh_of(field)
         if field.ufl_shape:
             field = ufl.as_vector([field[index] for index in np.ndindex(field.ufl_shape)])
@@ -189,7 +190,7 @@ class Observer:
                 )
                 self._spaces[key] = space
         V = self._spaces[key]
-        return fd.interpolate(field, V), Source(kind, V.value_size, owned, True)
+        return RepeatedInterpolation(fd.interpolate(field, V)), Source(kind, V.value_size, owned, True)
 
     def _mesh_of(self, field: Expression) -> Mesh:
         meshes = ufl.domain.extract_domains(field)

@@ -149,6 +149,11 @@ def measure_degree(integral: ufl.Integral) -> int | tuple:
     return compute_integrand_scaling_factor(integral)[1]
 
 
+def interpolator(form: fd.Interpolate, target: fd.Function) -> Callable[[], object]:
+    """A call that interpolates into `target`, without setting its kernel up again. The form may nest no operator."""
+    return form._interpolator._get_callable(tensor=target)
+
+
 def subspace_path(bc: fd.DirichletBC) -> tuple[int, ...]:
     """The indices that lead from the whole space to a condition's own."""
     return tuple(bc._indices)

@@ -9,7 +9,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -84,6 +84,31 @@ def _record_interpolation(
         result, ledger.add(Interpolation(expression, V, scene, options, needs=needs), ledger.size(result)), touched
     )
     return result
+
+
+class RepeatedInterpolation:
+    """``assemble(form)`` for an interpolation that a series repeats. Setting one up can cost more than a time step."""
+
+    def __init__(self, form: fd.Interpolate) -> None:
+        self._form, self._used = form, False
+
+    @cached_property
+    def _kernel(self) -> tuple[Callable[[], object], fd.Function] | None:
+        if ufl.algorithms.extract_base_form_operators(self._form.ufl_operands[0]):
+            return None
+        target = fd.Function(self._form.function_space())
+        return internals.interpolator(self._form, target), target
+
+    def _perform(self, *_: object) -> fd.Function:
+        if not self._used or self._kernel is None:
+            self._used = True
+            return fd.assemble(self._form)
+        interpolate, target = self._kernel
+        interpolate()
+        return internals.write(fd.Function(target.function_space()), internals.read(target))
+
+    def __call__(self) -> fd.Function:
+        return _noted(_record_interpolation)(self._perform, self._form, None)
 
 
 def _record_assembly(ledger: Ledger, perform: Callable, form: Form, **options: Any) -> object:
