@@ -181,6 +181,17 @@ def test_sound_parts_share_their_runs():
         return assemble(m.field**3 * m.number * dx)
 
     check(goal, JOINT, second_order=True)
+    assert len(calls) == 4  # the tape, a long step that shows it is no quadratic, and a short step each way
+
+
+def test_a_quadratic_goal_is_settled_by_two_long_steps():
+    calls = []
+
+    def goal(m):
+        calls.append(1)
+        return assemble((m**2 + m) * dx)
+
+    check(goal, second_order=True)
     assert len(calls) == 3
 
 

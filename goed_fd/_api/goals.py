@@ -99,7 +99,7 @@ class Goals:
         if expansion:
             rounding = 1e-13 * abs(expansion.value) * self.several  # which a default weight would blow up
             self._varies[index] = self._varies[index] or expanded.varies(rounding)
-            self.are_their_expansions = self.are_their_expansions and expansion.is_the_goal(problem.directions)
+            self.are_their_expansions &= expansion.is_the_goal
         if len(problem.prior.layout.parts) > 1:
             self._gradients.append((index, expanded.gradient))
         return expanded

@@ -45,9 +45,10 @@ class Audit:
     inexactness: float
     switches: dict[str, str]
     affine: bool | None
+    quadratic: bool = False
 
     def carry_out(self, directions: Mapping[str, np.ndarray], must_be_affine: bool) -> None:
-        """Raise or warn of whatever is wrong, and correct `affine`."""
+        """Raise or warn of whatever is wrong, correct `affine`, and find out whether the function is `quadratic`."""
         block = np.asfortranarray(np.column_stack(list(directions.values())))
         slopes, curvature = self._expand(self.here.derivatives, block)
         value = self.measure(self.here.results).ravel()
@@ -64,6 +65,8 @@ class Audit:
 
         names, effects = list(directions), np.linalg.norm(slopes, axis=1) + abs(curvature).sum(axis=1)
         with shared_factorisations():
+            if self.second_order and not self.affine and not self.here.derivatives.has_curved_solve:
+                self.quadratic = line(list(range(len(names)))).is_parabola()
             doubtful = []
             # The parts that act are tried together, to the accuracy that the least needs; and so are those that do not.
             for parts in (np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()):
@@ -91,6 +94,8 @@ class Audit:
 
     def _passes(self, line: Line, bound: float, has_parts: bool) -> bool:
         """The cheapest test that can pass."""
+        if self.quadratic and not has_parts and self.inexactness < 1e-7:  # the long steps have settled it
+            return True
         if (self.affine and not self.second_order) or (has_parts and not bound):
             return line.follows_slope(bound)
         return line.agrees_at_once(bound)

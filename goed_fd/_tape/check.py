@@ -80,6 +80,16 @@ class Line:
         overall = min(allowed * size(slope), bound) + 1e-3 * _ROUNDING * size(self.value)
         return size(bend) <= overall and bool((bend <= allowed * abs(slope) + self._floor).all())
 
+    def is_parabola(self) -> bool:
+        """Whether a long step each way follows both recorded derivatives, to rounding or the solvers' error."""
+
+        def follows(step: float) -> bool:
+            found, change = self.at(step), step * self.recorded[0] + step**2 / 2 * self.recorded[1]
+            allowed = max(1e-8, 10 * self.inexactness) * size(change)
+            return found is not None and size(found - self.value - change) <= allowed
+
+        return follows(3.0) and follows(-3.0)
+
     def _misses(self, step: float, bound: float = np.inf) -> tuple[set[int], np.ndarray]:
         """The orders of derivative, and the results' slopes, that this step does not confirm."""
         found, allowed = self.differences(step), tolerance(self.inexactness)

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import numpy as np
 
@@ -68,7 +67,6 @@ class Expansion:
     ) -> None:
         self.taped = taped = Taped(_scalar(goal), layout, point, _WHAT, second_order=second_order)
         self.point, self.second_order, self._comm = point, second_order, layout.comm
-        self._run = partial(goal_value, goal, layout)
         self.value = float(self._number(taped.results)[0])
         dual = taped.derivatives.adjoint([np.ones((int(layout.comm.rank == 0), 1))])
         self.gradient = np.zeros((layout.rows, 1)) if dual is None else dual
@@ -77,17 +75,10 @@ class Expansion:
         if directions is not None:
             taped.check(directions, self._number)
 
-    def is_the_goal(self, directions: Mapping[str, np.ndarray] | None) -> bool:
-        """Whether the expansion is exact: by the tape if that is affine, or by a run far along the `directions`."""
-        if self.taped.affine or not self.second_order or directions is None or self.taped.derivatives.has_curved_solve:
-            return bool(self.taped.affine)
-        point = self.point + 3 * sum(directions.values())
-        modelled = self.models(point[:, None])[1][0]
-        try:
-            error = abs(self._run(point) - modelled)
-        except Exception:  # a quadratic fails nowhere
-            return False
-        return not anywhere(self._comm, error > max(1e-8, 10 * self.taped.inexactness) * abs(modelled - self.value))
+    @property
+    def is_the_goal(self) -> bool:
+        """Whether the expansion is known to be exact."""
+        return bool(self.taped.affine) or self.taped.quadratic
 
     def _number(self, blocks: Blocks) -> np.ndarray:
         return total(self._comm, np.zeros(1) if blocks[0] is None else blocks[0].sum(axis=0))

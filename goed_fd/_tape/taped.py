@@ -57,6 +57,8 @@ class Taped:
         Its tangent, adjoint and, with `second_order`, Hessian actions.
     affine
         Whether its recorded forms are affine in `m`; ``None`` if some could not be read.
+    quadratic
+        Whether `check` has found it equal to its second-order expansion, far along a prior sample.
     inexactness
         The loosest relative tolerance of its solves.
     """
@@ -88,7 +90,7 @@ class Taped:
             recording = self._record(allowance)
             found = factor(recording, calculus, room, second_order, factored)
         self.derivatives, self.affine, self._switches = found.derivatives, found.affine, found.switches
-        self.results = _blocks(recording.results, layout.comm)
+        self.results, self.quadratic = _blocks(recording.results, layout.comm), False
         self.unused, self.inputs = recording.unused, recording.ledger.inputs()
         self.written = recording.ledger.written()
         self.work = layout.comm.allreduce(sum(recording.ledger.rows[step.output] for step in self.derivatives.steps))
@@ -140,4 +142,4 @@ class Taped:
             affine=self.affine,
         )
         audit.carry_out(directions, must_be_affine)
-        self.affine = audit.affine
+        self.affine, self.quadratic = audit.affine, audit.quadratic
