@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._linalg.lowrank import Lanczos
+from .._linalg.lowrank import lanczos
 from .._linalg.traces import Estimate, traces
 from .._linalg.white import WhiteSpace, units
 from .._priors import variance
@@ -149,18 +149,15 @@ class ExpandedGoal:
         What is left out of the Hessian has a prior variance of at most `rtol` times the `least` that any design leaves.
         """
         space, linear = self._prior.space, self._linear(basis)
-        lanczos = Lanczos(space, self.hessian, team, self._settings.seed)
-        for matrix, square, size, newest in lanczos.on(basis):
+        for matrix, square, size, missed in lanczos(space, self.hessian, basis, team, self._settings.seed):
             outside = max(square - float(np.square(matrix).sum()), 0.0) / 2
             part = Projection(linear.gradients, [Hessian.of(matrix)], linear.rest + outside)
             allowed = team.on_root(lambda: 2 * rtol * least(part))  # noqa: B023
-            if newest < 30 * allowed or size > basis.shape[1] / 2:
-                missed = team.on_root(partial(Estimate.mean_of, lanczos.probe()))
-                if missed.value <= allowed:
-                    hessian = team.on_root(partial(Hessian.of, matrix, allowed / 100))
-                    return Projection(linear.gradients, [hessian], part.rest + missed.value / 2), missed.value
-                if size > basis.shape[1] / 2:
-                    break
+            if team.on_root(lambda: missed.value <= allowed):  # noqa: B023
+                hessian = team.on_root(partial(Hessian.of, matrix, allowed / 100))
+                return Projection(linear.gradients, [hessian], part.rest + missed.value / 2), missed.value
+            if size > basis.shape[1] / 2:
+                break
         return None
 
     def remainder(
