@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from scipy.spatial.distance import cdist
+from scipy.special import k1
 
 from dense import matrix, whole
 from goed_fd import BiLaplacianPrior
@@ -74,6 +75,16 @@ def test_a_thin_domain_gets_the_deviation_and_the_correlation(name):
     correlation = (C / np.outer(std, std))[abs(cdist(points, points) - 1) < 0.01]
     assert std == pytest.approx(3.0, rel=0.1)
     assert 0.07 < correlation.min() and correlation.max() < 0.21
+
+
+@pytest.mark.parametrize(("width", "length"), [(1.0, 2.0), (1.0, 4.0), (0.05, 2.0)])
+def test_a_domain_shorter_than_the_length_keeps_its_contrasts(width, length):
+    V = linear(fd.RectangleMesh(12, 12 if width == 1 else 1, 1, width))
+    C, distances = covariance(matern(V, 3.0, length)), cdist(nodes(V), nodes(V))
+    differences = (C.diagonal() + C.diagonal()[:, None] - 2 * C)[abs(distances - 0.5) < 1e-9] ** 0.5
+    reach = 8**0.5 * 0.5 / length
+    assert C.diagonal() ** 0.5 == pytest.approx(3.0, rel=0.1)
+    assert differences.mean() == pytest.approx(3.0 * (2 - 2 * reach * k1(reach)) ** 0.5, rel=0.25)
 
 
 def test_an_ordinary_domain_keeps_the_formula_of_free_space():

@@ -93,7 +93,10 @@ def fitted(operator: Elliptic, mass: Sparse, usual: Root, std: float, lengths: n
         return root  # without the solves that would only confirm it
     findings = survey.findings(root.solver, None, sites)
     if _fails_as_thin(findings, depths[0], std):
-        root = _for_a_thin_domain(operator, survey, sites[0], root, std, stretching(lengths)[0])
+        is_drained = any(finding.at_one_length < _CORRELATIONS[0] for finding in findings)
+        if is_drained or not findings[0].is_short:  # a domain that is small every way only needs the scale
+            root = _for_a_thin_domain(operator, survey, sites[0], root, stretching(lengths)[0])
+        root = _scaled(operator.V, survey, sites[0], root, std)
         findings = survey.findings(root.solver, root.scale, sites)
     worst = max(findings, key=lambda finding: _fault(finding, std))
     if _fault(worst, std) > 1:
@@ -114,19 +117,27 @@ def _is_ample(depths: np.ndarray) -> bool:
 def _fails_as_thin(findings: list[Finding], depth: float, std: float) -> bool:
     """Whether the usual field fails because the domain is thin all over, and not because the mesh is coarse."""
     deepest = findings[0]
-    if deepest.distance > _TOO_FAR or (deepest.deviation < std and deepest.at_one_length > _CORRELATIONS[1]):
+    is_smeared = deepest.deviation < std and deepest.at_one_length > _CORRELATIONS[1] and not deepest.is_short
+    if deepest.distance > _TOO_FAR or is_smeared:
         return False
     if depth < _DEPTH_OF_A_SLAB:
         return any(_fault(finding, std) > 1 for finding in findings)
     return deepest.deviation > std and _fault(deepest, std) > 1  # a periodic direction has no walls
 
 
+def _off_in_correlation(finding: Finding) -> float:
+    if finding.is_short and finding.at_one_length > _CORRELATION:  # it matters once differences are half their size
+        return -math.log2(max(finding.contrast, 1e-9))
+    return abs(finding.at_one_length - _CORRELATION) / (_CORRELATIONS[1] - _CORRELATION)
+
+
 def _fault(finding: Finding, std: float) -> float:
     """How far a finding is from what was asked for: more than 1 is too far."""
     off_in_deviation = abs(finding.deviation / std - 1) / (_DEVIATIONS[1] - 1)
-    off_in_correlation = abs(finding.at_one_length - _CORRELATION) / (_CORRELATIONS[1] - _CORRELATION)
     return float(
-        np.nanmax([off_in_deviation, off_in_correlation, finding.distance / _TOO_FAR, _LEAST_DIP / finding.dip])
+        np.nanmax(
+            [off_in_deviation, _off_in_correlation(finding), finding.distance / _TOO_FAR, _LEAST_DIP / finding.dip]
+        )
     )
 
 
@@ -185,8 +196,8 @@ class _Unscaled(Prior):
         return self._solver.solve(noise)
 
 
-def _for_a_thin_domain(operator: Elliptic, survey: Survey, site: int, usual: Root, std: float, length: float) -> Root:
-    V, gamma, kappa = operator.V, usual.gamma, math.sqrt(10) / length  # between a channel's and a slab's
+def _for_a_thin_domain(operator: Elliptic, survey: Survey, site: int, usual: Root, length: float) -> Root:
+    gamma, kappa = usual.gamma, math.sqrt(10) / length  # between a channel's and a slab's
     robin = _lone_walls(operator, kappa)
     for _ in range(5):
         solver, delta = operator.inverse(gamma, gamma * kappa**2, robin), gamma * kappa**2
@@ -194,7 +205,14 @@ def _for_a_thin_domain(operator: Elliptic, survey: Survey, site: int, usual: Roo
         correlation = min(finding.at_one_length, 0.9)
         if not abs(correlation - _CORRELATION) > 0.01:
             break
-        kappa *= np.clip(math.log(_CORRELATION) / math.log(correlation), 0.6, 1.6) ** (1 / DECAY)
-    if is_nodal(V) and (solver.direct or V.dim() <= 2_000):  # it takes hundreds of solves
-        return Root(gamma, delta, solver, std / values(_Unscaled(V, solver).std()))
-    return Root(gamma, delta, solver, np.full(rows(V), std / finding.deviation))
+        decay = 2.0 if finding.is_short else DECAY
+        kappa *= np.clip(math.log(_CORRELATION) / math.log(correlation), 0.6, 1.6) ** (1 / decay)
+    return Root(gamma, delta, solver, None)
+
+
+def _scaled(V: Space, survey: Survey, site: int, root: Root, std: float) -> Root:
+    """The same correlations, with the deviation `std` at every node or, where that is too costly, at the site."""
+    if is_nodal(V) and (root.solver.direct or V.dim() <= 2_000):  # it takes hundreds of solves
+        return root._replace(scale=std / values(_Unscaled(V, root.solver).std()))
+    (finding,) = survey.findings(root.solver, None, [site])
+    return root._replace(scale=np.full(rows(V), std / finding.deviation))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from scipy import special
 
 from .._linalg.assembly import assemble_matrix
 from .._linalg.noise import is_nodal
@@ -18,11 +19,12 @@ from .field import as_field
 DECAY = 1.3
 """Around one length, the logarithm of a Matérn correlation grows about as this power of the distance."""
 _NEARBY = 0.6  # lengths: a corner has a deep node so near, and a thin part has none
+_SHORT = 0.7  # lengths
 _OFF_CENTRE = np.array([0.5137, 0.5071, 0.5029])
 
 
 class Finding(NamedTuple):
-    """At one node: the deviation, and the correlation with a node at `distance` lengths, if there is one so far.
+    """At one node: the deviation, and the correlation with a node at `distance` lengths, as near to one as can be.
 
     Between the node and its neighbours, linear elements leave only the fraction `dip` of that deviation.
     """
@@ -34,9 +36,28 @@ class Finding(NamedTuple):
     dip: float
 
     @property
+    def is_short(self) -> bool:
+        """Whether the domain ends well before one length."""
+        return bool(self.distance < _SHORT)
+
+    @property
+    def contrast(self) -> float:
+        """The deviation of the difference between the two nodes, over that of a Matérn field."""
+        return float(np.sqrt(abs(1 - self.correlation) / (1 - _matern(self.distance, len(self.point)))))
+
+    @property
     def at_one_length(self) -> float:
-        """The correlation, corrected for the distance. It is NaN if the domain is not one length long."""
-        return float(np.clip(self.correlation, 1e-9, 1.0) ** (self.distance**-DECAY))
+        """The correlation, corrected for the distance as a Matérn field's would be."""
+        dimension = len(self.point)
+        power = np.log(_matern(1.0, dimension)) / np.log(_matern(min(self.distance, 10.0), dimension))
+        return float(np.clip(self.correlation, 1e-9, 1.0) ** power)
+
+
+def _matern(distance: float, dimension: int) -> float:
+    """The correlation in free space, so many lengths away."""
+    smoothness = 2 - dimension / 2
+    reach = np.sqrt(8 * smoothness) * distance
+    return 2 * (reach / 2) ** smoothness * special.kv(smoothness, reach) / special.gamma(smoothness)
 
 
 class Survey:
@@ -137,7 +158,7 @@ class Survey:
         there = self._units(partners)
         correlations = total(self._comm, np.sum(there * covariance, axis=0)) / np.sqrt(variance * variances(there)[0])
         distances = np.linalg.norm(total(self._comm, there.T @ self._points) - origins, axis=1)
-        distances[distances < 0.7] = np.nan
+        distances[distances < 1e-4] = np.nan  # lost in rounding
         dips = self._dips(here, covariance / variance)
         return list(map(Finding, origins * self._lengths, np.sqrt(variance), correlations, distances, dips))
 
@@ -152,7 +173,7 @@ class Survey:
         """Of the nodes about one length away, one of average correlation; or else the one nearest to that distance."""
         distances = np.linalg.norm(self._points - origin, axis=1)
         away = np.maximum(distances, 1e-3)
-        misses = abs(np.log(away)) + 100 * (distances < 0.7)
+        misses = abs(np.log(away)) + 100 * (distances < _SHORT)
         corrected = np.clip(covariance, 1e-9, 1.0) ** away**-DECAY
         band = misses < 0.12
         summed, count = total(self._comm, np.array([corrected[band].sum(), band.sum()]))
