@@ -32,6 +32,9 @@ SHAPES = {
     "GIS": "ID,X_COORD,Y_COORD\n" + ROWS,
     "latitude first": "station_id,Latitude,Longitude,elevation\n007,40.25,10.5,300\n08,41,11,310\n",
     "units": "id,lon,lat\n,degrees_east,degrees_north\n" + ROWS,
+    "units of a survey": "well,Easting,Northing\n,US survey feet,US survey feet\n" + ROWS,
+    "short units": "id,lon,lat\n,degE,degN\n" + ROWS,
+    "a long preamble": "# 01234567 A RIVER NEAR A TOWN, WITH ITS PARAMETERS\n" * 2500 + "id,lon,lat\n" + ROWS,
     "units in brackets": "name,x,y\n[-],[m],(m)\n" + ROWS,
     "comments": '# name, x, y\n# a 6" casing,"open\nname,x,y\n# north, of the road\n' + ROWS + "# end\n",
     "commented header": "# name,x,y\n" + ROWS,
@@ -47,6 +50,13 @@ def test_a_station_list_needs_no_argument(read, shape):
     sensors = read(SHAPES[shape])
     assert (sensors.names, sensors.points.tolist()) == (["007", "08"], [[10.5, 40.25], [11, 41]])
     assert sensors.cost is sensors.kinds is sensors.bias_std is None
+
+
+def test_a_row_that_is_commented_out_is_never_a_candidate_in_silence(read):
+    assert len(read("Easting,Northing\n512100,5401000\n#512300,5401200\n512500,5401400\n")) == 2
+    assert read("well,lon,lat\n#1,1,2\n#2,3,4\nB7,5,6\n").names == ["#1", "#2", "B7"]
+    with pytest.warns(UserWarning, match="# at the start of row 3"):
+        read("site_no,lon,lat\n0011,1,2\n#0012,3,4\n")
 
 
 def test_the_columns_that_an_error_suggests_read_the_file(read):

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,11 @@ MAX_BYTES = 50_000_000  # a million candidates, with names
 FORMULA_STARTS = ("=", "+", "-", "@")
 _DELIMITERS = ";\t|,"
 _TEXTS = ("name", "kind")
-_NO_COMMENT = re.compile(r"#(\d+|N/A|[A-Z/0]+[!?]|##+)")  # a well's number, or a spreadsheet's error
+_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|##+)")  # as a spreadsheet shows one
 _WIDTH = re.compile(r"\d+[snd]")
 _UNIT = re.compile(
-    r"([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|feet|foot|mi|miles?|dd|(dec(imal)?[\s_.]*)?deg(rees?)?|utm)"
+    r"([^\W\d]+[\s_.-]+)*([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|ftus|feet|foot|mi|miles?|dd|utm"
+    r"|(dec(imal)?)?deg(rees?)?[nesw]?)"
     r"(?![^\W_])|°|-$",
     re.IGNORECASE,
 )
@@ -61,7 +63,8 @@ def _rows(text: str, delimiter: str) -> list[Row]:
 
 def _table(text: str, columns: Columns) -> tuple[str, Header, list[Row]]:
     """The delimiter, the header and the rows below it."""
-    starts = {delimiter: _rows(text[:100_000], delimiter) for delimiter in _DELIMITERS}
+    preamble = sum(map(len, takewhile(lambda line: line.lstrip()[:1] in ("#", ""), text.splitlines(keepends=True))))
+    starts = {delimiter: _rows(text[: preamble + 100_000], delimiter) for delimiter in _DELIMITERS}
     found = []
     for delimiter, rows in starts.items():
         for line, cells in rows:
@@ -112,12 +115,14 @@ def _candidate_rows(rows: list[Row], places: dict[str, int], sheet: Sheet) -> li
     """Without comments, and without rows of units or of field widths under the header."""
     axes = [places[axis] for axis in "xyz" if axis in places]
     kept: list[Row] = []
+    has_plain_numbers = any(cells[0][:1].isdigit() for _, cells in rows)  # among which "#0012" is commented out
     for line, cells in rows:
         coordinates = [_cell(cells, place) for place in axes]
-        if cells[0].startswith("#") and not (_NO_COMMENT.fullmatch(cells[0]) and any(cells[1:])):
-            if not all(map(meanings_of, coordinates)):
+        if cells[0].startswith("#") and not (_ERROR.fullmatch(cells[0]) and any(cells[1:])):
+            is_numbered = 0 not in axes and re.fullmatch(r"#\d+", cells[0]) and any(cells[1:])
+            if not is_numbered and not all(map(meanings_of, coordinates)):
                 continue
-            if not re.match(r"#\d", cells[0]):  # as in "#3", a usual name for a well
+            if has_plain_numbers or not re.match(r"#\d", cells[0]):  # as in "#3", a usual name for a well
                 sheet.doubts.append(
                     f"has a # at the start of row {line}, which has coordinates and was read as a candidate. Remove "
                     "the row or the #."
