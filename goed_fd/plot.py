@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -23,6 +24,7 @@ from ._api.arguments import indices_of
 from ._api.criteria import Criterion, assessed_of
 from ._api.placement import place_sensors
 from ._design.design import Design, DesignLike
+from ._search.constraints import Infeasible
 from ._sensors.sensors import Sensors
 from ._support.files import StrPath, write_atomically
 from ._tape.record import untaped
@@ -78,7 +80,12 @@ def field(f: Any, ax: Axes | None = None, *, colorbar: bool = True, label: str |
         axes.plot(np.hstack([points[..., 0], gaps]).ravel(), np.hstack([heights, gaps]).ravel(), **style)
         axes.set(xlabel="x", ylabel=label)
         return axes
-    if dimension == 2:
+    if (dimension, corners) == (2, 2):  # a boundary, or another curve
+        image = axes.add_collection(
+            LineCollection(list(points), array=heights.mean(axis=1), **{"linewidths": 5, **style})
+        )
+        axes.autoscale_view()
+    elif dimension == 2:
         shape = np.array([[0, 1, 2]] if corners == 3 else [[0, 1, 2], [1, 3, 2]])
         triangles = (corners * np.arange(cells)[:, None, None] + shape).reshape(-1, 3)
         style = {"shading": "gouraud", "rasterized": True, **style}
@@ -201,7 +208,16 @@ def budget_curve(
     name, steps = ("k", list(sizes)) if sizes is not None else ("budget", list(budgets))  # type: ignore[arg-type]
     if not steps:
         raise ValueError("There are no budgets or sizes to try. Give at least one.")
-    designs = [place_sensors(criterion, **{name: step, **constraints}) for step in steps]
+
+    def best(step: float) -> Design:
+        try:
+            return place_sensors(criterion, **{name: step, **constraints})
+        except Infeasible:
+            if name == "k" or "k" in constraints:
+                raise
+            return place_sensors(criterion, len(constraints.get("fixed", ())), budget=step, **constraints)  # buys none
+
+    designs = [best(step) for step in steps]
     axes, gain = _axes(ax), criterion.name == "D"
     measure = "information gain" if gain else "weighted deviation" if designs[0].goals else "expected deviation"
     (line,) = axes.plot(steps, [-one.value if gain else one.std for one in designs], marker="o", label=label)
