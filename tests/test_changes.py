@@ -1,12 +1,13 @@
 """Old and new state are never mixed, and a model's own work is no change."""
 
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import assemble, dx, grad
+from firedrake.petsc import PETSc
 
 import goed_fd as goed
 from joint import POINTS
@@ -78,6 +79,38 @@ def test_a_changed_coefficient_is_named_and_taped_again(name, monkeypatch):
     with pytest.warns(UserWarning, match=f"{name}.* changed since the problem"):
         assert problem.misfit_eigenpairs(2)[0] == pytest.approx(9 * before)
     assert goed.DOptimal(problem)([1]) < value
+
+
+@dataclass
+class Record:
+    gain: float = 1.0
+
+
+@pytest.mark.parametrize("name", ["record", "daily", "clipped", "restored"])
+def test_a_change_is_seen_however_the_model_gets_at_it(name):
+    V = square(3)[0]
+    record, daily, clipped, restored = Record(), [1.0] * 3650, fd.Function(V).assign(1.0), fd.Constant(1.0)
+
+    @PETSc.Log.EventDecorator()
+    def forward(m):
+        clipped.interpolate(fd.max_value(clipped, 1e-3))
+        usual = float(restored)
+        restored.assign(usual * daily[100] * sum(asdict(record).values()))
+        state = poisson(V, restored * clipped * m)
+        restored.assign(usual)
+        return state
+
+    problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.1, 1.0), goed.Sensors(POINTS, 0.1))
+    before = problem.misfit_eigenpairs(2)[0]
+    changes = {
+        "record": lambda: setattr(record, "gain", 3.0),
+        "daily": lambda: daily.insert(100, 3.0),
+        "clipped": lambda: clipped.assign(3.0),
+        "restored": lambda: restored.assign(3.0),
+    }
+    changes[name]()
+    with pytest.warns(UserWarning, match=f"{name}.* changed since the problem"):
+        assert problem.misfit_eigenpairs(2)[0] == pytest.approx(9 * before)
 
 
 def test_a_change_that_is_undone_and_a_change_to_the_goal():
@@ -188,6 +221,7 @@ def lazily(entry):
         lazily(lambda step, state: state - step),
         lazily(lambda step, state: grad(state)[step - 1]),
         lazily(lambda step, state: {"ab"[step - 1]: state}),
+        lambda m: iter(lazily(lambda step, state: state + step)(m)),
         lambda m: iter([{"a": lazily(lambda step, state: state + step)(m), "b": m}]),
     ],
 )
@@ -195,6 +229,18 @@ def test_a_list_of_expressions_in_one_overwritten_function_is_refused(forward):
     prior = goed.BiLaplacianPrior(square(3)[0], 0.1, 1.0)
     with pytest.raises(goed.ModelError, match="same Function twice.*yield"):
         goed.InverseProblem(forward, prior, goed.Sensors(POINTS, 0.1, kinds=list("ababab")))
+
+
+@pytest.mark.parametrize("hand_over", [iter, fd.as_vector, lambda states: ({"a": one, "b": one} for one in states)])
+def test_stored_states_that_are_one_function_are_doubted(hand_over):
+    V = square(3)[0]
+
+    def forward(m):
+        state = fd.Function(V).assign(m)
+        return hand_over([state.assign(poisson(V, state)) for _ in range(3)])
+
+    with pytest.warns(UserWarning, match="3 readings in a row.*last value"):
+        goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.1, 1.0), goed.Sensors(POINTS, 0.1, kinds=[*"ababab"]))
 
 
 def test_several_views_of_a_last_state_are_no_fault_but_a_dict_of_times_may_be():

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
 
-from .._linalg.assembly import is_real
 from .._support.errors import ModelError
 from .._support.types import Expression, Mesh, Space, Unknown
 from .._tape.hooks import RepeatedInterpolation
 from .._tape.overwritten import Overwrites
 from .._tape.record import untaped
+from .._tape.scene import as_result, is_number
 from .locate import point_cloud
 from .sensors import Sensors, describe, warn_of_degrees
 
@@ -36,16 +35,6 @@ class Source(NamedTuple):
 
 def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, ufl.classes.Expr | ufl.BaseForm | Mapping | str)
-
-
-def _is_number(value: object) -> bool:
-    """An assembled number stays one when it is multiplied by a Constant or by an unknown number."""
-    if not isinstance(value, ufl.classes.Expr):
-        return isinstance(value, numbers.Real)
-    varies = extract_type(value, ufl.classes.GeometricQuantity) or not all(
-        is_real(field.function_space()) for field in extract_type(value, fd.Function)
-    )
-    return not varies and not value.ufl_shape
 
 
 def _as_field(value: object) -> Expression:
@@ -69,14 +58,14 @@ def _entries(item: object) -> list[tuple[Kind, object]]:
             ready.append((str(kind), entry))
         elif not isinstance(entry, Iterator):
             parts = list(entry)
-            ready += [(str(kind), part) for part in ([parts] if all(map(_is_number, parts)) else parts)]
+            ready += [(str(kind), part) for part in ([parts] if all(map(is_number, parts)) else parts)]
     return ready + [(str(kind), entry) for kind, entry in item.items() if isinstance(entry, Iterator)]
 
 
 def _as_they_come(series: Iterator) -> Iterator[object]:
     """The fields of a series one at a time, or all its numbers as one list."""
     for part in series:
-        yield [part, *series] if _is_number(part) else part
+        yield [part, *series] if is_number(part) else part
 
 
 class Observer:
@@ -112,6 +101,7 @@ class Observer:
                     interpolate, source = reader(kind, _as_field(entry))
                     read.append((interpolate(), source))
                     overwrites.read(kind, entry)
+        overwrites.finish()
         self._require_all_kinds(given)
         self.sources = [source for _, source in read]
         return [result for result, _ in read]
@@ -164,12 +154,9 @@ class Observer:
                 "candidates. Give one for each, in their order."
             )
         owned = int(self.comm.rank == 0)
-        return [(self._number(one), Source(kind, 1, members[i : i + owned], i == 0)) for i, one in enumerate(entry)]
-
-    def _number(self, number: object) -> object:
-        if not isinstance(number, ufl.classes.Expr):
-            return number
-        return fd.Function(fd.FunctionSpace(self._mesh_of(number), "R", 0)).assign(number)
+        return [
+            (as_result(one, self._mesh), Source(kind, 1, members[i : i + owned], i == 0)) for i, one in enumerate(entry)
+        ]
 
     def _reader(self, kind: Kind, field: Expression) -> tuple[RepeatedInterpolation, Source]:
         mesh = self._mesh_of(field)
@@ -194,7 +181,7 @@ class Observer:
 
     def _mesh_of(self, field: Expression) -> Mesh:
         meshes = ufl.domain.extract_domains(field)
-        if len(meshes) > 1 and not _is_number(field):
+        if len(meshes) > 1 and not is_number(field):
             raise ModelError(
                 "The forward model gave an expression in fields on several meshes. Interpolate them to one mesh first."
             )

@@ -1,6 +1,5 @@
 """A user's goal: its value anywhere, and its derivatives at one point."""
 
-import numbers
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -10,7 +9,8 @@ from .._support.errors import ModelError, SolveError
 from .._support.parallel import anywhere, total
 from .._support.types import Goal, Unknown
 from .graph import Blocks
-from .record import evaluate
+from .record import evaluate, untaped
+from .scene import as_result, is_number
 from .taped import Taped
 
 _WHAT = "the goal"
@@ -25,19 +25,21 @@ def require_goal(goal: object) -> None:
         raise TypeError(f"The goal must be a function of m that returns assemble(...), not a {type(goal).__name__}.")
 
 
-def _scalar(goal: Goal) -> Callable[[Unknown], list]:
+def _scalar(goal: Goal, layout: Layout) -> Callable[[Unknown], list]:
     require_goal(goal)
 
     def checked(m: Unknown) -> list:
-        result: object = goal(m)
-        if not isinstance(result, numbers.Real):
+        if not is_number(result := goal(m)):
             raise ModelError(
                 f"The goal must return one scalar, not a {type(result).__name__}. End it with a line such as "
                 "`return assemble(u * dx)`."
             )
-        if not np.isfinite(float(result)):
+        result = as_result(result, layout.spaces[0].mesh().unique())
+        with untaped():
+            value = float(result)
+        if not np.isfinite(value):
             raise SolveError(
-                f"The goal is {float(result)}, not finite: a solve diverged, or an expression left its range. "
+                f"The goal is {value}, not finite: a solve diverged, or an expression left its range. "
                 "Check that it is defined at this m."
             )
         return [result]
@@ -47,7 +49,7 @@ def _scalar(goal: Goal) -> Callable[[Unknown], list]:
 
 def goal_value(goal: Goal, layout: Layout, point: np.ndarray) -> float:
     """Run the user's goal."""
-    return float(evaluate(_scalar(goal), layout, point, _WHAT)[0])
+    return float(evaluate(_scalar(goal, layout), layout, point, _WHAT)[0])
 
 
 class Expansion:
@@ -65,7 +67,7 @@ class Expansion:
         second_order: bool,
         directions: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self.taped = taped = Taped(_scalar(goal), layout, point, _WHAT, second_order=second_order)
+        self.taped = taped = Taped(_scalar(goal, layout), layout, point, _WHAT, second_order=second_order)
         self.point, self.second_order, self._comm = point, second_order, layout.comm
         self.value = float(self._number(taped.results)[0])
         dual = taped.derivatives.adjoint([np.ones((int(layout.comm.rank == 0), 1))])

@@ -70,7 +70,7 @@ class Ledger:
         self.doubts: dict[str, str] = {}
         """What may explain a wrong derivative, with its line."""
         self.branch = ""
-        """The first line that compared a number that depends on m."""
+        """The first line that compared or rounded a number that depends on m."""
         self.clock = 0
         """How many times an array has been given values that were computed from fields."""
         self._times: dict[int, list[int]] = {}
@@ -214,7 +214,7 @@ class Ledger:
         return [one for one in self._read.values() if not any(id(part) in self._written for part, _ in storages(one))]
 
     def written(self) -> Iterable[Terminal]:
-        """The terminals that were written, for as long as anything else holds them."""
+        """The terminals that were given values that depend on m, for as long as anything else holds them."""
         return weakref.WeakSet(self._targets.values())
 
     def times(self, terminal: Terminal) -> list[int]:
@@ -238,7 +238,9 @@ class Ledger:
         if touched is not None:
             old, weight = self.variable(thing), touched.astype(float)[:, None]
             variable = self.combine([(variable, Diagonal(weight)), (old, Diagonal(1 - weight))], len(touched))
-        parts, self._targets[id(thing)] = storages(thing), thing
+        parts = storages(thing)
+        if variable is not None:
+            self._targets[id(thing)] = thing
         if not reset and not isinstance(thing, fd.Constant):
             for storage, _ in parts:
                 self._times.setdefault(id(storage), []).append(self.clock)

@@ -45,7 +45,7 @@ class Overwrites:
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._ledger = comm, listening()
         self._made_at: dict[int, int] = {}
-        self._reads: Counter = Counter()
+        self._reads: dict[tuple, list[tuple[int, Expression]]] = defaultdict(list)
 
     @contextmanager
     def timing(self) -> Iterator[None]:
@@ -98,12 +98,21 @@ class Overwrites:
             self._doubt("gave expressions that it had made at different times from one Function")
 
     def read(self, kind: Hashable, field: Expression) -> None:
-        """Doubt a series that is read only once it is over, as in ``yield from list(steps)``."""
-        if self._ledger and isinstance(function := _unscaled(field), fd.Function):
-            writes = len(self._ledger.times(function))
-            self._reads[kind, function, writes] += 1
-            if self._reads[kind, function, writes] == writes > 1:
-                self._doubt(f"gave {writes} readings in a row of one Function")
+        """Note how often each terminal of a field had been written when a kind read it."""
+        if not self._ledger:
+            return
+        for part in field.ufl_operands if isinstance(field, ufl.classes.ListTensor) else [field]:
+            for terminal in terminals(part):
+                self._reads[kind, terminal].append((len(self._ledger.times(terminal)), part))
+
+    def finish(self) -> None:
+        """Look at each series that was read only once it was over, as in ``yield from list(steps)``."""
+        for (_, terminal), reads in self._reads.items():
+            written, *later = {count for count, _ in reads}
+            if self._ledger and not later and min(written, len(reads)) > 1:
+                self._judge([(0, field) for _, field in reads], self._ledger.times(terminal)[:written])
+                if 1 < (repeats := sum(_unscaled(field) is terminal for _, field in reads)) <= written:
+                    self._doubt(f"gave {repeats} readings in a row of one Function")
 
     def by_kind(self, fields: Sequence[Expression]) -> None:
         """Doubt a returned dict with one Function under several kinds, which may have been meant for several times."""

@@ -1,6 +1,7 @@
 """The values that an expression's terminals had when it was recorded."""
 
 import hashlib
+import numbers
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -12,6 +13,7 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms.analysis import extract_type
 
+from .._linalg.assembly import is_real
 from .._linalg.sparse import values
 from .._support.internals import TensorBase, Terminal, read, write
 from .._support.parallel import anywhere
@@ -49,6 +51,24 @@ def geometry(expression: Form | Expression) -> list[fd.Function]:
         meshes: Sequence[Mesh] = ufl.domain.extract_domains(expression)
         return [mesh.coordinates for mesh in meshes]
     return []
+
+
+def is_number(value: object) -> bool:
+    """An assembled number stays one when it is multiplied by a Constant or by an unknown number."""
+    if not isinstance(value, ufl.classes.Expr):
+        return isinstance(value, numbers.Real)
+    varies = extract_type(value, ufl.classes.GeometricQuantity) or not all(
+        is_real(field.function_space()) for field in extract_type(value, fd.Function)
+    )
+    return not varies and not value.ufl_shape
+
+
+def as_result(number: float | Expression, mesh: Mesh) -> float | fd.Function:
+    """A number as it is, or an expression for one as a Real Function: on its own mesh, or else on this one."""
+    if not isinstance(number, ufl.classes.Expr):
+        return number
+    mesh = next(iter(ufl.domain.extract_domains(number)), mesh)
+    return fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(number)
 
 
 def owned(result: fd.Function | float, comm: MPI.Comm) -> np.ndarray:

@@ -4,6 +4,7 @@ The tape shows the Functions and Constants in its forms. Python's own values, su
 has set again, are found by following the names in the function's code.
 """
 
+import argparse
 import dis
 import functools
 import inspect
@@ -28,7 +29,8 @@ from .._support.parallel import anywhere
 _VALUED = (fd.Function, fd.Cofunction, fd.Constant, np.ndarray)
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _OURS = ("goed_fd", "mpi4py", *LIBRARIES)
-_LONGEST = 2000  # containers with more entries are not looked into
+_LONGEST = 2000  # of containers with more entries, only the plain numbers are looked at
+_REFLECTIVE = {"vars", "__dict__", "asdict", "astuple", "getattr", "attrgetter"}  # these may read any attribute
 _DEEPEST = 8
 _ABSENT = object()
 
@@ -56,6 +58,11 @@ def _state(value: object) -> object:
     if isinstance(value, numbers.Number | str | bytes | None):
         return repr(value)
     return (_Same(value), len(value)) if isinstance(value, list | dict) else _Same(value)
+
+
+def _numbers_in(container: list | tuple | dict) -> list:
+    entries = container.values() if isinstance(container, dict) else container
+    return [entry for entry in entries if isinstance(entry, int | float)]
 
 
 def _is_users(value: object) -> bool:
@@ -103,11 +110,18 @@ class _Walk:
         self._owners: list[tuple[str, object, int, set[str]]] = []
         self._visit("", function, 0)
         # An attribute matters if any code names it, and following one can bring in more code.
-        while fresh := [owner for owner in self._owners if self._attributes - owner[3]]:
+        while fresh := [owner for owner in self._owners if self._named(owner[1]) - owner[3]]:
             for name, owner, depth, done in fresh:
-                wanted = sorted(self._attributes - done)
+                wanted = sorted(self._named(owner) - done)
                 done.update(wanted)
                 self._follow_attributes(name, owner, wanted, depth)
+
+    def _named(self, owner: object) -> set[str]:
+        """The attributes of an object that the code so far may read."""
+        is_record = isinstance(owner, types.SimpleNamespace | argparse.Namespace) or _is_users(type(owner))
+        if self._attributes.isdisjoint(_REFLECTIVE) or not is_record:
+            return self._attributes
+        return self._attributes | {*getattr(owner, "__dict__", ()), *getattr(owner, "__slots__", ())}
 
     def _bind(self, name: str, read: Callable[[], object], depth: int) -> None:
         self.bindings.append(_Item(name, lambda: _state(read())))
@@ -130,14 +144,18 @@ class _Walk:
         if id(value) in self._seen or depth > _DEEPEST:
             return
         self._seen[id(value)] = value
+        if callable(value):  # under a library's decorator
+            self._visit(name, getattr(value, "__dict__", {}).get("__wrapped__"), depth)
         if isinstance(value, fd.MeshGeometry | fd.functionspaceimpl.WithGeometry):
             for mesh in [W.mesh() for W in value] if hasattr(value, "mesh") else [value]:
                 self.valued[id(mesh.coordinates)] = ("the mesh", mesh.coordinates)
         elif isinstance(value, _VALUED):
             self.valued[id(value)] = (name, value)
+        elif isinstance(value, list | tuple | dict) and len(value) > _LONGEST:
+            self.bindings.append(_Item(name, functools.partial(_numbers_in, value)))
         elif isinstance(value, list | tuple | dict):
             keys: Iterable = list(value) if isinstance(value, dict) else range(len(value))
-            for key in keys if len(value) <= _LONGEST else ():
+            for key in keys:
                 self._bind(f"{name}[{key!r}]", functools.partial(getitem, value, key), depth)
         elif isinstance(value, functools.partial):
             for part in (value.func, value.args, value.keywords):
