@@ -212,12 +212,17 @@ JUMPS = {
     "quotient": lambda m: assemble((m + (m - LEVEL) / abs(m - LEVEL)) * dx(degree=2)),
     "float": lambda m: (mean := assemble(m * dx)) + (1.0 if float(mean) > 1.2 else 0.0),
     "branch": lambda m: (mean := assemble(m * dx)) + (1.0 if mean > 1.2 else 0.0),
+    "flat branch": lambda m: mean if (mean := assemble(m * dx)) < 1.2 else 0.0,
+    "np.sign": lambda m: (mean := assemble(m * dx)) + np.sign(mean - 1.2),
+    "NumPy's number first": lambda m: (mean := assemble(m * dx)) + (1.0 if np.float64(1.2) < mean else 0.0),
+    "round": lambda m: (mean := assemble(m * dx)) + round(mean + 0.3),
 }
 KINKS = {
     "abs": lambda m: assemble(abs(m - LEVEL) * dx(degree=2)),
     "max_value": lambda m: assemble(fd.max_value(m, LEVEL) * dx(degree=2)),
     "conditional": lambda m: assemble(conditional(m > LEVEL, m - LEVEL, 0) * dx(degree=2)),
     "number": lambda m: abs(assemble(m * dx) - 1.1),
+    "Python's min": lambda m: min(assemble(m * dx), 1.1),
 }
 
 
@@ -230,9 +235,27 @@ def test_a_jump_that_the_prior_crosses_is_refused(name):
 
 @pytest.mark.parametrize("name", KINKS)
 def test_a_kink_has_a_first_derivative_and_no_second(name):
-    assert check(KINKS[name]).affine is False
+    assert not check(KINKS[name]).affine
     with pytest.raises(goed.ModelError, match="no second derivative.*GlOptimal"):
         check(KINKS[name], second_order=True)
+
+
+@pytest.mark.parametrize("second_order", [False, True])
+def test_a_jump_that_no_hook_can_see_is_found_where_the_tape_is_affine(second_order):
+    with pytest.raises(goed.ModelError, match="jump.*off the tape"):
+        check(lambda m: (mean := assemble(m * dx)) + math.copysign(1, mean - 1.2), second_order=second_order)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_goal_that_is_quadratic_only_in_part_is_not_called_so(side):
+    assert check(lambda m: assemble((m + side * m**2) * dx), second_order=True).quadratic
+    for start in (0.3, 30.0):
+        cubic = lambda m, start=start: assemble((m + fd.max_value(side * (m - 1) - start, 0) ** 3) * dx)  # noqa: E731
+        assert not check(cubic, second_order=True).quadratic
+
+
+def test_a_power_of_two_assembled_numbers():
+    assert_curvature(V, lambda m: assemble((1 + m**2) * dx) ** assemble(m * dx))
 
 
 def test_a_continuous_slope_passes_and_an_infinite_curvature_does_not():

@@ -132,3 +132,11 @@ def test_the_quadratic_check_tells_good_from_bad_and_its_control_variate_is_soun
     assert "can be trusted" in str(mild) and "do not trust" in str(wild)
     lognormal = ((np.exp(0.04) - 1) * np.exp(0.04)) ** 0.5
     assert abs(mild.std - lognormal) < 4 * mild.std_error < 0.03 * lognormal
+
+
+def test_a_map_point_where_the_model_has_no_derivative_is_a_solve_error():
+    mesh = fd.UnitSquareMesh(3, 3)
+    one, sensors = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1), goed.Sensors([(0.3, 0.3)], 0.1)
+    problem = goed.InverseProblem(lambda m: fd.sqrt(m) * one, goed.ScalarPrior(mesh, 1, 0.8), sensors, at=1.0)
+    with pytest.raises(goed.SolveError, match="MAP point did not converge"):
+        problem.posterior([0], [-0.1])

@@ -204,6 +204,34 @@ def test_a_users_own_prior():
         assert close(goed.AOptimal(problem, method=method), [1, 3], expected)
 
 
+def test_a_users_prior_may_return_its_work_array():
+    V, work = square(3)[0], {}
+
+    class Thrifty(Weighted):
+        def product(self, *arguments):
+            fresh = super().product(*arguments)
+            kept = work.setdefault(fresh.shape, np.empty(fresh.shape, order="F"))
+            kept[:] = fresh
+            return kept
+
+    def value(prior):
+        problem = goed.InverseProblem(lambda m: m, prior, goed.Sensors(POINTS, 0.01))
+        return goed.GqOptimal(problem, lambda m: assemble(m**2 * dx))([1]), whole(prior.sample(2, seed=0)[0])
+
+    for found, expected in zip(value(Thrifty(V)), value(Weighted(V)), strict=True):
+        assert found == pytest.approx(expected)
+
+
+def test_a_goal_may_be_an_unknown_number_or_a_product_with_one():
+    mesh = fd.RectangleMesh(2, 2, 3.0, 1.0)
+    prior = goed.JointPrior(a=goed.ScalarPrior(mesh, 2.0, 0.5), b=goed.ScalarPrior(mesh, 1.0, 0.1))
+    x = fd.SpatialCoordinate(mesh)[0]
+    problem = goed.InverseProblem(lambda m: (m.a + m.b) * x, prior, goed.Sensors([(1.0, 0.5)], 0.5))
+    assert goed.GlOptimal(problem, lambda m: m.a)([0]) == pytest.approx(0.25 - 0.25**2 / (0.25 + 0.01 + 0.25))
+    variance_of_product = (2.0**2 + 0.25) * (1.0 + 0.01) - 2.0**2
+    assert goed.GqOptimal(problem, lambda m: assemble(m.a * dx) * m.b)([]) == pytest.approx(9 * variance_of_product)
+
+
 def scribble(self, noise):
     noise *= 2
     return Weighted.root(self, noise)

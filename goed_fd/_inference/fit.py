@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from .._linalg.white import combine
 from .._sensors.noise import Noise
-from .._support.errors import ModelError
+from .._support.errors import ModelError, SolveError
 from .._support.parallel import Team
 from .._whitened import basis
 from .._whitened.forward import Linearisation, Survey
@@ -150,8 +150,14 @@ class Fit:
         Returns the last linearisation and point, and the length of the step left, or zero if it has converged.
         """
         here, radius = self._start(model.mean), 3.0
+        last: Trial | None = None
         for iteration in range(iterations):
-            model = self.laplace(self.linearise(here.point))
+            try:
+                model, last = self.laplace(self.linearise(here.point)), here
+            except SolveError:  # the model runs there, but has no derivative: go back, and take a shorter step
+                if last is None:
+                    raise
+                here, radius = last, self._agreed(np.sqrt(self._square(here.point - last.point))) / 3
             step = model.mean - here.point
             seen = model.singular * self.space.inner(model.directions, step)[:, 0]
             distance = self._agreed(np.sqrt(self._square(step) + seen @ seen))

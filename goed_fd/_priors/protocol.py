@@ -36,7 +36,8 @@ def guarded(method: BlockMap, rows: int, name: str, comm: MPI.Comm, watch: Watch
                 f"{name} must return a real NumPy array with a column for each one given and a row for each of this "
                 f"rank's unknowns: here {shape}, not {found}. See help(goed_fd.Prior)."
             )
-        return np.array(result, dtype=float, order="F", copy=np.may_share_memory(result, block) or None)
+        may_be_reused = watch is not None or np.may_share_memory(result, block)  # a user's own may keep a work array
+        return np.array(result, dtype=float, order="F", copy=may_be_reused or None)
 
     return call
 

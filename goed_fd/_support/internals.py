@@ -2,6 +2,7 @@
 
 import ctypes
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -279,6 +280,14 @@ def link(block: pyadjoint.Block, variable: BlockVariable, as_output: bool) -> No
 def formula_of(block: pyadjoint.Block) -> Any:
     """The SymPy operator of a block of arithmetic on numbers; ``None`` for another block."""
     return block._operator if isinstance(block, adjfloat.AdjFloatExprBlock) else None
+
+
+def formula_derivative(formula: Any, indices: tuple[int, ...]) -> Callable[..., float]:
+    """A partial derivative of such an operator. pyadjoint's own power has no mixed one."""
+    expression = formula.expr
+    if len(set(indices)) > 1:
+        expression = expression.replace(adjfloat._pyadjoint_power, operator.pow)
+    return adjfloat.codegen(expression, formula.symbols, indices)
 
 
 def taped_function(function: Callable[[float], float], symbolic: Callable) -> Callable[[float], float]:

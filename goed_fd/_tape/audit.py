@@ -53,7 +53,9 @@ class Audit:
         slopes, curvature = self._expand(self.here.derivatives, block)
         value = self.measure(self.here.results).ravel()
 
-        def line(parts: list[int]) -> Line:
+        @cache
+        def line(chosen: tuple[int, ...]) -> Line:
+            parts = list(chosen)
             direction, recorded = block[:, parts].sum(axis=1), [slopes[parts].sum(axis=0)]
             if self.second_order:
                 recorded.append(curvature[np.ix_(parts, parts)].sum().reshape(1))
@@ -65,20 +67,21 @@ class Audit:
 
         names, effects = list(directions), np.linalg.norm(slopes, axis=1) + abs(curvature).sum(axis=1)
         with shared_factorisations():
-            if self.second_order and not self.affine and not self.here.derivatives.has_curved_solve:
-                self.quadratic = line(list(range(len(names)))).is_parabola()
+            whole = line(tuple(range(len(names))))
+            if self.second_order and not self.switches and not self.here.derivatives.has_curved_solve:
+                self.quadratic = whole.is_parabola()
             doubtful = []
             # The parts that act are tried together, to the accuracy that the least needs; and so are those that do not.
             for parts in (np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()):
                 bound = 5 * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
-                if parts and not self._passes(together := line(parts), bound, len(names) > 1):
-                    doubtful += [(parts[0], together)] if len(parts) == 1 else [(i, line([i])) for i in parts]
-            for part, one in doubtful:
-                self._confirm(one, f"{self.what} with respect to {names[part]}" if names[part] else self.what)
-            lines = [one for _, one in doubtful]
-            if must_be_affine and not self.affine or (lines and self.affine and not self.second_order):
-                whole = [] if len(names) == 1 and lines else [line(list(range(len(names))))]
-                self._check_affinity(lines + whole, must_be_affine)
+                if parts and not self._passes(line(tuple(parts)), bound, len(names) > 1):
+                    doubtful += parts
+            for part in doubtful:
+                subject = f"{self.what} with respect to {names[part]}" if names[part] else self.what
+                self._confirm(line((part,)), subject)
+            unsettled = not self.quadratic if self.second_order else doubtful
+            if unsettled if self.affine else must_be_affine:
+                self._check_affinity([whole, *(line((part,)) for part in doubtful)], must_be_affine)
         self._check_smoothness(block.sum(axis=1))
 
     def _expand(self, derivatives: Derivatives, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,6 +145,8 @@ class Audit:
                 "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
                 "design is then locally optimal, and the posterior is the Laplace approximation."
             )
+        if self.affine and not straight:  # its slope is right here, so something that we cannot see takes over
+            self.switches["jump"] = "a step that is off the tape"
         self.affine = self.affine and straight
 
     def _check_smoothness(self, direction: np.ndarray) -> None:

@@ -40,7 +40,8 @@ def _add_arithmetic(walk: Walk, operation: Foreign) -> None:
 
     def partial(*indices: int) -> float:
         with np.errstate(all="ignore"):  # pyadjoint's formulas evaluate every branch
-            return float(formula.codegen(diff=indices)(*(np.float64(operand.output) for operand in operands)))
+            derivative = internals.formula_derivative(formula, indices)
+            return float(derivative(*(np.float64(operand.output) for operand in operands)))
 
     curved = [(i, j, c) for i, j in itertools.product(active, repeat=2) if (c := partial(i, j))]
     walk.affine &= not curved and all(formula.expr.is_polynomial(formula.symbols[i]) for i in active)

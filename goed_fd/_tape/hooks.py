@@ -31,6 +31,8 @@ from .operations import Assembly, Interpolation, Refusal
 AT_POINTS = "u.at and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
 AS_FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assembled, or as a Real Function."
 _NUMPY_NAMES = {"Ln": "log", "Acos": "arccos", "Asin": "arcsin", "Atan": "arctan"}
+_DECISIONS = [f"__{name}__" for name in "lt le gt ge round int floor ceil trunc floordiv mod array_ufunc".split()]
+_VALIDATIONS = (np.isfinite, np.isnan, np.isinf)
 _erf = internals.taped_function(math.erf, sympy.erf)
 
 
@@ -195,14 +197,14 @@ def _math_function(apply: Callable, operand: object, kind: type) -> object:
     return _erf(operand) if name == "erf" else getattr(np, name)(operand)
 
 
-def _compare(compare: Callable, number: float, other: object) -> bool:
-    if (
-        (ledger := listening())
-        and not ledger.branch
-        and (ledger.variable(number), ledger.variable(other)) != (None, None)
-    ):
-        ledger.branch = user_line()
-    return compare(number, other)
+def _decide(operation: Callable, number: float, *others: object, **options: object) -> object:
+    """Comparing and rounding take a number off the tape with the right slope, but for their jumps."""
+    result, ledger = operation(number, *others, **options), listening()
+    is_harmless = isinstance(result, pyadjoint.AdjFloat) or any(one is test for one in others for test in _VALIDATIONS)
+    if ledger and not ledger.branch and not is_harmless:
+        if any(isinstance(one, float) and ledger.variable(one) is not None for one in (number, *others)):
+            ledger.branch = user_line()
+    return result
 
 
 def _convert(convert: Callable, number: float) -> float:
@@ -240,7 +242,7 @@ _HOOKS: list[tuple[object, str, Callable]] = [
     (fd.VertexBasedLimiter, "apply_limiter", _noted(_limit)),
     (ufl.classes.FloatValue, "__new__", _literal),
     (*internals.MATH_FUNCTION, _math_function),
-    *((pyadjoint.AdjFloat, name, _compare) for name in ("__lt__", "__le__", "__gt__", "__ge__")),
+    *((pyadjoint.AdjFloat, name, _decide) for name in _DECISIONS),
     (pyadjoint.AdjFloat, "__float__", _convert),
     (pyadjoint.Block, "add_dependency", _noted(foreign.add_dependency)),
     (pyadjoint.Block, "add_output", _noted(foreign.add_output)),

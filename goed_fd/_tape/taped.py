@@ -19,6 +19,7 @@ from .audit import Audit, Local, Measure
 from .blame import suspects
 from .factor import factor
 from .forms import Calculus
+from .graph import Derivatives
 from .ledger import user_line
 from .operations import Solve
 from .record import Recording, evaluate, untaped
@@ -125,7 +126,11 @@ class Taped:
         function, layout, point, what = self._function, self._layout, self._point, self._what
 
         def tape(offset: np.ndarray) -> Local:
-            there = Taped(function, layout, point + offset, what, second_order=self._second_order)
+            try:
+                there = Taped(function, layout, point + offset, what, second_order=self._second_order)
+            except FlatModelError:  # on this side of a branch it gives plain numbers
+                results = run(function, layout, point + offset, what)
+                return Local(results, Derivatives(layout.slices, [None] * len(results), []))
             return Local(there.results, there.derivatives)
 
         audit = Audit(

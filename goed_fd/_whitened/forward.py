@@ -10,6 +10,7 @@ from .._sensors.noise import Noise
 from .._sensors.observer import Observer
 from .._sensors.readings import Readings
 from .._support.errors import SolveError
+from .._support.parallel import anywhere
 from .._tape.graph import Blocks
 from .._tape.taped import Taped, run
 
@@ -55,6 +56,8 @@ class Linearisation:
         dual = self.taped.derivatives.adjoint(self.readings.scatter(weights, rows))
         if dual is None:
             return np.zeros((self.prior.space.rows, weights.shape[1]), order="F")
+        if anywhere(self.prior.layout.comm, not np.isfinite(dual).all()):
+            raise SolveError("The forward model has no finite derivative at this m. Choose another point, with at=.")
         return self.prior.whiten(dual)
 
     def check(self, noise: Noise, must_be_affine: bool) -> None:
