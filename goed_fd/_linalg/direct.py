@@ -61,8 +61,8 @@ class PetscSolver:
 Factors = SweepSolver | PetscSolver
 
 
-def factorise(V: Space, matrix: PETSc.Mat, singular: bool) -> Factors:
-    """A direct solver for a matrix on `V`."""
+def factorise(V: Space, matrix: PETSc.Mat, singular: bool, lasting: bool = True) -> Factors:
+    """A direct solver for a matrix on `V`. It is quicker to make if it need not be `lasting`."""
     starts, columns, entries = matrix.getValuesCSR()
 
     def build() -> Factors:
@@ -80,20 +80,23 @@ def factorise(V: Space, matrix: PETSc.Mat, singular: bool) -> Factors:
     digest = hashlib.sha256(entries[used].data)
     digest.update(columns[used].data)
     digest.update(np.searchsorted(used, starts).data)
-    return once(V.comm, (singular, digest.digest()), build)
+    factors = once(V.comm, (singular, digest.digest()), build)
+    if lasting and isinstance(factors, SweepSolver):
+        factors.prepare_to_last()
+    return factors
 
 
 class _SharedLU:
     """A PETSc preconditioner that is an exact solve by `factorise`."""
 
-    def __init__(self, V: Space) -> None:
-        self._V = V
+    def __init__(self, V: Space, lasting: bool) -> None:
+        self._V, self._lasting = V, lasting
         self.factors: Factors | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
         try:
-            self.factors = factorise(self._V, matrix, bool(matrix.getNullSpace().handle))
+            self.factors = factorise(self._V, matrix, bool(matrix.getNullSpace().handle), self._lasting)
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         except SolveError:
             self.factors = None
@@ -129,7 +132,10 @@ class _Sharing:
         if not _is_plain_lu(solver):
             return solve(solver, *arguments, **options)
         ksp, V = solver.snes.ksp, problem_of(solver).u_restrict.function_space()
-        theirs, ours = ksp.pc, self._lent.pop(solver, None) or PETSc.PC().createPython(_SharedLU(V), ksp.comm)
+        # Newton's last matrix is not quite the Jacobian at the solution, so nobody will want its factors.
+        keepers = self.keepers if solver.snes.getType() == "ksponly" else []
+        theirs = ksp.pc
+        ours = self._lent.pop(solver, None) or PETSc.PC().createPython(_SharedLU(V, bool(keepers)), ksp.comm)
         self._lent[solver] = ours
         ksp.setPC(ours)
         try:
@@ -137,9 +143,8 @@ class _Sharing:
         finally:
             ksp.setPC(theirs)
             self.release(keep=_RECENT)
-            if solver.snes.getType() == "ksponly":  # Newton's last matrix is not quite the Jacobian at the solution
-                for keep in self.keepers:
-                    keep(ours.getPythonContext().factors)
+            for keep in keepers:
+                keep(ours.getPythonContext().factors)
 
     def release(self, keep: int = 0) -> None:
         """Forget all but the solvers that were used last."""

@@ -4,6 +4,7 @@ Every rank holds the whole factorisation and solves for its share of the columns
 """
 
 import ctypes
+import weakref
 from functools import cache, lru_cache
 from importlib.resources import files
 
@@ -18,6 +19,7 @@ from .._support.sharing import count
 
 STRIP = 32  # as in sweeps.c
 _LARGEST_KEPT_PATTERN = 1_000_000  # entries
+_work_arrays = weakref.WeakValueDictionary[int, np.ndarray]()  # by size, as fresh pages slow a sweep down
 
 
 @cache
@@ -65,6 +67,34 @@ def _reordered(matrix: scipy.sparse.csr_matrix) -> tuple[np.ndarray, scipy.spars
     return order, scipy.sparse.csc_matrix((matrix.data[places.data - 1], places.indices, places.indptr), matrix.shape)
 
 
+class _AsFactorised:
+    """SuperLU's own object, which serves for a solve or two."""
+
+    def __init__(self, reordered: scipy.sparse.csc_matrix, order: np.ndarray) -> None:
+        self.lu, self.order = splu(reordered, "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True}), order
+
+    def solve(self, block: np.ndarray, transposed: bool) -> np.ndarray:
+        result = np.empty_like(block)
+        result[self.order] = self.lu.solve(block[self.order], "T" if transposed else "N")
+        return result
+
+
+class _InStrips:
+    """The two triangles, and the orders of their rows and columns, as sweeps.c takes them."""
+
+    def __init__(self, triangles: list[_Triangle], orders: list[np.ndarray]) -> None:
+        self._triangles, self._orders, size = triangles, orders, len(orders[0])
+        self._work = _work_arrays.setdefault(size, np.empty(STRIP * size + 8))
+
+    def solve(self, block: np.ndarray, transposed: bool) -> np.ndarray:
+        result, way = np.empty_like(block), -1 if transposed else 1
+        work = self._work[-self._work.ctypes.data % 64 // 8 :]  # strips start on cache lines
+        triangles = [triangle.struct for triangle in self._triangles[::way]]
+        arrays = map(_pointer, (*self._orders[::way], block, result))
+        _kernels().solve(len(block), *triangles, *arrays, block.shape[1], _pointer(work))
+        return result
+
+
 class SweepSolver:
     """Solves with a matrix, given by its owned rows, that needs little pivoting. Raises `RuntimeError` for others."""
 
@@ -74,34 +104,23 @@ class SweepSolver:
         if not (whole.diagonal().all() and np.isfinite(whole.data).all()):
             raise RuntimeError("a zero on the diagonal, or an entry that is not finite")
         order, reordered = _reordered(whole)
-        lu = splu(reordered, "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True})
-        self._row_order, self._column_order = (p[np.argsort(order)].astype(np.intc) for p in (lu.perm_r, lu.perm_c))
-        lower, upper = lu.L, lu.U
-        del lu, reordered
-        self._lower, self._upper = _Triangle(lower), _Triangle(upper.tocsr())
+        self._factors: _AsFactorised | _InStrips = _AsFactorised(reordered, order)
         right = whole @ np.random.default_rng(0).uniform(1, 2, (self.size, 1))
         trial = self._sweep(right, False)
         if not (abs(whole @ trial - right) <= 1e-11 * (abs(whole) @ abs(trial))).all():
             raise RuntimeError("unstable without more pivoting")
 
+    def prepare_to_last(self) -> None:
+        """Make the factors compact, and quick for many columns. That costs as much as it did to find them."""
+        if isinstance(self._factors, _AsFactorised):
+            order, lu = self._factors.order, self._factors.lu
+            orders = [permutation[np.argsort(order)].astype(np.intc) for permutation in (lu.perm_r, lu.perm_c)]
+            lower, upper = lu.L, lu.U
+            del lu, self._factors  # before the transpose needs its room
+            self._factors = _InStrips([_Triangle(lower), _Triangle(upper.tocsr())], orders)
+
     def _sweep(self, block: np.ndarray, transposed: bool) -> np.ndarray:
-        block = np.asfortranarray(block, dtype=float)
-        result, work = np.empty_like(block), np.empty(STRIP * self.size + 8)
-        work = work[-work.ctypes.data % 64 // 8 :]  # strips start on cache lines
-        way = -1 if transposed else 1
-        first, second = (self._lower, self._upper)[::way]
-        orders = map(_pointer, (self._row_order, self._column_order)[::way])
-        _kernels().solve(
-            self.size,
-            first.struct,
-            second.struct,
-            *orders,
-            _pointer(block),
-            _pointer(result),
-            block.shape[1],
-            _pointer(work),
-        )
-        return result
+        return self._factors.solve(np.asfortranarray(block, dtype=float), transposed)
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
