@@ -19,19 +19,21 @@ def _error(design: goed.Design, forward: Any, prior: Any, goal: Any) -> float:
     return abs(design.value / goed.GqOptimal(alone, goal, method="exact")(range(len(design))) - 1)
 
 
-def logged(name: str, sensors: int, exact: bool = True, **options: Any) -> dict:
+def logged(name: str, sensors: int, exact: bool = True, repeats: int = 3, **options: Any) -> dict:
     """From the model of a time series to its G_q design."""
 
-    def job(model: series.Series) -> goed.Design:
-        problem = goed.InverseProblem(model.forward, model.prior, model.sensors)
-        return goed.place_sensors(goed.GqOptimal(problem, model.goal), sensors)
+    def job(model: series.Series) -> dict:
+        plain = timed(lambda: deque(model.forward(model.prior.mean), 0), repeats)[0]
+        taping, problem = timed(lambda: goed.InverseProblem(model.forward, model.prior, model.sensors, at=model.at))
+        rest, design = timed(lambda: goed.place_sensors(goed.GqOptimal(problem, model.goal), sensors))
+        return {"plain": plain, "problem": taping, "seconds": taping + rest, "design": design}
 
     build = getattr(series, name)
     job(build(**{**options, "steps": 2, "candidates": 3}))  # warms the kernel caches
-    model = build(**options)
-    plain = timed(lambda: deque(model.forward(model.prior.mean), 0), 3)[0]
-    seconds, design = timed(lambda: job(model))
-    figures = {"plain": plain, "seconds": seconds, "gigabytes": gigabytes()}
+    runs = [job(model := build(**options)) for _ in range(repeats)]
+    figures = {key: min(run[key] for run in runs) for key in ("plain", "problem", "seconds")}
+    design = runs[0]["design"]
+    figures |= {"gigabytes": gigabytes(), "value": design.value}
     return figures | {"error": _error(design, model.forward, model.prior, model.goal) if exact else None}
 
 

@@ -1,7 +1,7 @@
-"""Print the benchmark table. Name some sections to run only those. All of them take about half an hour.
+"""Print the benchmark table. Name some sections to run only those. All of them take over an hour.
 
-Each figure comes from a fresh process, with one thread a rank and warm kernel caches. The sections series and
-defaults have the check on, and the others off.
+Each figure comes from a fresh process, with one thread a rank and warm kernel caches. The sections series,
+long and defaults have the check on, and the others off.
 The peer section needs Debian's python3-dolfin and hIPPYlib: see docs/performance.md.
 """
 
@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,13 @@ Rows = Iterator[tuple[str, str]]
 
 
 @cache
-def measure(case: str, ranks: int = 1, script: str = "cases", checkout: str = "", **arguments: Any) -> dict:
+def measure(
+    case: str, ranks: int = 1, script: str = "cases", checkout: str = "", memory: str = "", **arguments: Any
+) -> dict:
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(HERE / f"{script}.py"), case, json.dumps(arguments)]
     environment = {**ENVIRONMENT, "PYTHONPATH": os.pathsep.join(filter(None, [checkout, SEARCH_PATH]))}
+    environment["GOED_MEMORY_GB"] = memory
     output = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
     ).stdout
@@ -107,6 +110,22 @@ def series() -> Rows:
         error = "" if found["error"] is None else f"; G_q within {found['error']:.0e} of exact"
         yield title, f"{cost(found)}: {found['seconds'] / found['plain']:.0f} plain runs{error}"
 
+    loop = partial(measure, "logged", script="defaults", name="reaction", sensors=4, exact=False)
+    direct, iterative = loop(), loop(iterative=True)
+    yield (
+        "40 nonlinear steps, 961 unknowns, GMRES and ILU",
+        f"{cost(iterative)}: {iterative['seconds'] / direct['seconds']:.2f} times the time with LU; "
+        f"InverseProblem takes {iterative['problem'] / iterative['plain']:.1f} plain runs",
+    )
+
+
+def long() -> Rows:
+    loop = partial(measure, "logged", script="defaults", name="reaction", sensors=4, exact=False, repeats=1)
+    free, held = (loop(cells=99, steps=1000, memory=memory) for memory in ("", "4"))
+    yield "1,000 nonlinear steps, 10,000 unknowns", f"{cost(free)}: {free['seconds'] / free['plain']:.0f} plain runs"
+    slower, difference = held["seconds"] / free["seconds"], abs(held["value"] / free["value"] - 1)
+    yield "... with GOED_MEMORY_GB=4", f"{cost(held)}: {slower:.1f} times as long; G_q differs by {difference:.0e}"
+
 
 def defaults() -> Rows:
     many, ratio = with_defaults("steady", cells=240, candidates=100, sensors=50)
@@ -159,7 +178,9 @@ def searches() -> Rows:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (peer, tape, scale, series, defaults, demos, ranks, searches)}
+    sections = {
+        section.__name__: section for section in (peer, tape, scale, series, long, defaults, demos, ranks, searches)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
     parser.add_argument("--against", metavar="CHECKOUT", help="another checkout, for the section defaults")

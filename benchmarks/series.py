@@ -1,4 +1,4 @@
-"""Models that read at every time step, for the benchmarks."""
+"""Models with a time loop, for the benchmarks."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -18,6 +18,7 @@ class Series(NamedTuple):
     goal: Callable[[fd.Function], float]
     prior: goed.BiLaplacianPrior
     sensors: goed.Sensors
+    at: fd.Function | None = None
 
 
 def plume(cells: int = 50, steps: int = 200, candidates: int = 10, changing: bool = False) -> Series:
@@ -70,3 +71,28 @@ def wave(cells: int = 20, steps: int = 200, candidates: int = 10) -> Series:
 
     receivers = goed.Sensors([(x, 0.87) for x in np.linspace(0.08, 0.93, candidates)], 0.05)
     return Series(forward, goal, goed.BiLaplacianPrior.matern(V, 0.5, 0.4, 1.0), receivers)
+
+
+def reaction(cells: int = 30, steps: int = 40, candidates: int = 5, iterative: bool = False) -> Series:
+    """Diffusion of an unknown initial state with a cubic sink, by Newton's method. Sensors read four times."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
+    v, state, old, dt = fd.TestFunction(V), fd.Function(V), fd.Function(V), fd.Constant(1 / steps)
+    residual = ((state - old + 2 * dt * state**3) * v + 0.01 * dt * inner(grad(state), grad(v))) * dx
+    parameters = {"ksp_type": "gmres", "pc_type": "ilu"} if iterative else None
+    problem = fd.NonlinearVariationalProblem(residual, state)
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=parameters)
+
+    def forward(m: fd.Function) -> Iterator[fd.Function]:
+        state.assign(m)
+        for steps_left in reversed(range(steps)):
+            old.assign(state)
+            solver.solve()
+            if steps_left % max(steps // 4, 1) == 0:
+                yield state
+
+    def goal(m: fd.Function) -> float:
+        *_, last = forward(m)
+        return fd.assemble(last**2 * dx)
+
+    prior = goed.BiLaplacianPrior.matern(V, 0.2, 0.4, 1.0)
+    return Series(forward, goal, prior, goed.Sensors(grid(candidates), 0.01), prior.mean)
