@@ -242,7 +242,7 @@ def test_a_kink_has_a_first_derivative_and_no_second(name):
 
 @pytest.mark.parametrize("second_order", [False, True])
 def test_a_jump_that_no_hook_can_see_is_found_where_the_tape_is_affine(second_order):
-    with pytest.raises(goed.ModelError, match="jump.*off the tape"):
+    with pytest.raises(goed.ModelError, match="misses.*a jump, or a part that is off the tape"):
         check(lambda m: (mean := assemble(m * dx)) + math.copysign(1, mean - 1.2), second_order=second_order)
 
 

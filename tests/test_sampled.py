@@ -70,7 +70,7 @@ def test_the_model_is_checked_at_a_sample_too(affine):
     def forward(m):
         cube = fd.Function(V)
         cube.dat.data[:] = m.dat.data_ro**3
-        return m + cube
+        return m + m**2 + cube
 
     flat = goed.InverseProblem(forward, problem.prior, problem.sensors, at=0.0)
     with pytest.raises(goed.ModelError, match="derivative of the forward model"):

@@ -81,7 +81,7 @@ def factorise(V: Space, matrix: PETSc.Mat, singular: bool, lasting: bool = True)
     digest.update(columns[used].data)
     digest.update(np.searchsorted(used, starts).data)
     factors = once(V.comm, (singular, digest.digest()), build)
-    if lasting and isinstance(factors, SweepSolver):
+    if lasting and not isinstance(factors, PetscSolver):
         factors.prepare_to_last()
     return factors
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
@@ -46,10 +46,12 @@ class Audit:
     switches: dict[str, str]
     affine: bool | None
     quadratic: bool = False
+    _expansions: dict[float, list[np.ndarray] | None] = field(default_factory=dict)
 
     def carry_out(self, directions: Mapping[str, np.ndarray], must_be_affine: bool) -> None:
         """Raise or warn of whatever is wrong, correct `affine`, and find out whether the function is `quadratic`."""
         block = np.asfortranarray(np.column_stack(list(directions.values())))
+        self._direction = block.sum(axis=1)
         slopes, curvature = self._expand(self.here.derivatives, block)
         value = self.measure(self.here.results).ravel()
 
@@ -82,7 +84,7 @@ class Audit:
             unsettled = not self.quadratic if self.second_order else doubtful
             if unsettled if self.affine else must_be_affine:
                 self._check_affinity([whole, *(line((part,)) for part in doubtful)], must_be_affine)
-        self._check_smoothness(block.sum(axis=1))
+        self._check_smoothness()
 
     def _expand(self, derivatives: Derivatives, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measured slopes, a row for each direction, and the second derivatives between the directions."""
@@ -145,36 +147,48 @@ class Audit:
                 "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
                 "design is then locally optimal, and the posterior is the Laplace approximation."
             )
-        if self.affine and not straight:  # its slope is right here, so something that we cannot see takes over
-            self.switches["jump"] = "a step that is off the tape"
+        if self.affine and not straight:  # the slope is right here, so something that the tape lacks takes over
+            share = self._share_of_jumps(0)
+            message = (
+                f"The tape of {self.what} is affine, but misses {share:.0%} of its change across the prior. It has a "
+                "jump, or a part that is off the tape."
+            )
+            self._object(share, 0, message + (self.suspects() if share > jumps.NOTICEABLE[0] else ""))
         self.affine = self.affine and straight
 
-    def _check_smoothness(self, direction: np.ndarray) -> None:
-        """Refuse jumps that the prior crosses and, for second derivatives, kinks."""
-
-        @cache
-        def expand(step: float) -> list[np.ndarray] | None:
+    def _expansion(self, step: float) -> list[np.ndarray] | None:
+        """The value and its derivatives, so far along the sum of the directions."""
+        if step not in self._expansions:
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    there = self.tape(step * direction) if step else self.here
-                    slopes, curvature = self._expand(there.derivatives, direction[:, None])
+                    there = self.tape(step * self._direction) if step else self.here
+                    slopes, curvature = self._expand(there.derivatives, self._direction[:, None])
                     found = [self.measure(there.results).ravel(), slopes[0], *curvature[: self.second_order]]
+                self._expansions[step] = found if np.isfinite(found).all() else None
             except Exception:  # the step has left the model's range
-                return None
-            return found if np.isfinite(found).all() else None
+                self._expansions[step] = None
+        return self._expansions[step]
 
+    def _share_of_jumps(self, order: int) -> float:
+        here = (self._expansion(0.0) or [np.zeros(1)] * 2)[order]
+        floor = size(here) * max(1e-2 * order, 1e-9, 300 * self.inexactness)
+        return jumps.share_of_jumps(self._expansion, order, floor)
+
+    def _object(self, share: float, order: int, message: str) -> None:
+        if share > jumps.SERIOUS[order]:
+            raise ModelError(message)
+        if share > jumps.NOTICEABLE[order]:
+            warn(self.comm, message)
+
+    def _check_smoothness(self) -> None:
+        """Refuse jumps that the prior crosses and, for second derivatives, kinks."""
         orders = [0] * ("jump" in self.switches) + [1] * (self.second_order and bool(self.switches))
         for order in orders:
-            floor = size((expand(0.0) or [np.zeros(1)] * 2)[order]) * max(1e-2 * order, 1e-9, 300 * self.inexactness)
-            share = jumps.share_of_jumps(expand, order, floor)
-            where = " or ".join(dict.fromkeys(self.switches.values()))
+            share, where = self._share_of_jumps(order), " or ".join(dict.fromkeys(self.switches.values()))
             message = (
                 f"There is a jump in {self.what}, at {where}: jumps make {share:.0%} of its change across the prior, "
                 f"and no derivative sees a discontinuity. {_SMOOTH}.",
                 f"There is no second derivative of {self.what}: it has a kink at {where}, and kinks make {share:.0%} "
                 f"of the change of its slope across the prior. {_SMOOTH}; or use GlOptimal, which needs no curvature.",
             )[order]
-            if share > jumps.SERIOUS[order]:
-                raise ModelError(message)
-            if share > jumps.NOTICEABLE[order]:
-                warn(self.comm, message)
+            self._object(share, order, message)
