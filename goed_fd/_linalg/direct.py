@@ -50,6 +50,9 @@ class PetscSolver:
         entries = self._ksp.pc.getFactorMatrix().getInfo()["nz_used"] + matrix.getInfo()["nz_used"]
         count(self, 24 * entries / self._comm.size)
 
+    def prepare_to_last(self) -> None:
+        """These factors are ready as they are."""
+
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
         result = np.empty(block.shape, order="F")
@@ -81,7 +84,7 @@ def factorise(V: Space, matrix: PETSc.Mat, singular: bool, lasting: bool = True)
     digest.update(columns[used].data)
     digest.update(np.searchsorted(used, starts).data)
     factors = once(V.comm, (singular, digest.digest()), build)
-    if lasting and not isinstance(factors, PetscSolver):
+    if lasting:
         factors.prepare_to_last()
     return factors
 
