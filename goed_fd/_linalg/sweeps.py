@@ -72,6 +72,7 @@ class _AsFactorised:
 
     def __init__(self, reordered: scipy.sparse.csc_matrix, order: np.ndarray) -> None:
         self.lu, self.order = splu(reordered, "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True}), order
+        count(self, 12 * self.lu.nnz + 24 * len(order))  # its entries with their indices, and its permutations
 
     def solve(self, block: np.ndarray, transposed: bool) -> np.ndarray:
         result = np.empty_like(block)
