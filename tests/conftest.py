@@ -1,4 +1,7 @@
-"""Every test runs on as many ranks as pytest itself does, unless it is marked ``serial``."""
+"""Every test runs on as many ranks as pytest itself does, unless it is marked ``serial``.
+
+The cases of a long list marked ``in_turn`` all run on one rank, and then on two and on three in turn.
+"""
 
 import importlib
 
@@ -16,11 +19,14 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("serial")])
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    ranks = MPI.COMM_WORLD.size
+    if ranks > 1:
+        in_turn = [item for item in items if item.get_closest_marker("in_turn")]
+        left_out = [item for item in items if item.get_closest_marker("serial")] + in_turn[ranks % 2 :: 2]
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
         for item in items:
-            item.add_marker(pytest.mark.parallel(MPI.COMM_WORLD.size))
+            item.add_marker(pytest.mark.parallel(ranks))
 
 
 @pytest.fixture

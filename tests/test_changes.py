@@ -66,6 +66,7 @@ def notebook():
 @pytest.mark.parametrize(
     "name", ["constant", "field", "table", "floated", "number", "rate", "default", "gain", "STRENGTH"]
 )
+@pytest.mark.in_turn
 def test_a_changed_coefficient_is_named_and_taped_again(name, monkeypatch):
     monkeypatch.setitem(globals(), "STRENGTH", 1.0)
     problem, changes = notebook()
@@ -87,6 +88,7 @@ class Record:
 
 
 @pytest.mark.parametrize("name", ["record", "daily", "clipped", "restored"])
+@pytest.mark.in_turn
 def test_a_change_is_seen_however_the_model_gets_at_it(name):
     V = square(3)[0]
     record, daily, clipped, restored = Record(), [1.0] * 3650, fd.Function(V).assign(1.0), fd.Constant(1.0)

@@ -227,6 +227,7 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", JUMPS)
+@pytest.mark.in_turn
 def test_a_jump_that_the_prior_crosses_is_refused(name):
     with pytest.raises(goed.ModelError, match="jump.*test_check.py.*Smooth"):
         check(JUMPS[name])

@@ -16,6 +16,7 @@ from paper_problems import grid, source, tracer
 METHODS = ["exact", "svd", "spectral", "randomized"]
 
 
+@pytest.mark.serial
 def test_gq_is_the_posterior_variance_averaged_over_data(small):
     problem, design, random = small.problem(), [1, 6, 11], np.random.default_rng(0)
     dense, (goal, H, g) = Dense(problem), quadratic_goal(small.truth.function_space())
@@ -53,6 +54,7 @@ def test_every_method_with_one_or_several_readings(name, method):
 
 @pytest.mark.parametrize("kind", [goed.GlOptimal, goed.GqOptimal])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.serial
 def test_a_list_of_points_gives_the_average_and_shares_the_forward_work(small, kind, method):
     problem, at = small.problem(), small.prior.sample(3, seed=1)
     each = [kind(problem, small.goal, point, method=method)([2, 7]) for point in at]

@@ -408,6 +408,7 @@ def moving_mesh(m):
 
 
 @pytest.mark.parametrize("name", IDIOMS)
+@pytest.mark.in_turn
 def test_slopes(name):
     assert_slopes(*IDIOMS[name])
 
@@ -423,6 +424,7 @@ def test_curvature(name):
 
 
 @pytest.mark.parametrize("name", ["real_unknowns", "discontinuous_and_mixed_unknowns", "components_and_shared_data"])
+@pytest.mark.in_turn
 def test_pyadjoints_own_actions(name):
     assert_slopes(*IDIOMS[name], factored=False)
     assert_curvature(*IDIOMS[name], factored=False)

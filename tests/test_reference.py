@@ -46,6 +46,7 @@ def test_criteria(paper, method, tolerance):
         assert criterion(design) == pytest.approx(value, rel=tolerance, abs=0)
 
 
+@pytest.mark.serial
 def test_randomized_is_within_four_standard_errors(paper):
     for criterion, design, value in comparisons(paper, paper.problem, points=["prior_mean"], method="randomized"):
         error = criterion.standard_error(design)

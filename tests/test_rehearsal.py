@@ -189,6 +189,7 @@ def test_a_threshold_that_few_surveys_straddle_is_no_certainty():
     assert abs(rehearsal.std - exact) < 2 * rehearsal.std_error
 
 
+@pytest.mark.serial
 def test_a_fill_value_is_named_though_it_leads_a_nonlinear_model_astray():
     V, forward = NONLINEAR["log_permeability"]()
     problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.2, 2.0), goed.Sensors(POINTS, 0.01), at=0.0)
