@@ -92,7 +92,7 @@ class Taped:
         with shared_factorisations(keep) if factored else nullcontext():
             recording = self._record(allowance)
             found = factor(recording, calculus, room, second_order, factored)
-        self.room_for_sweeps = _SHARE_FOR_SWEEPS * allowance * anywhere(layout.comm, held() > room)
+            self.room_for_sweeps = _SHARE_FOR_SWEEPS * allowance * anywhere(layout.comm, held() > room)
         self.derivatives, self.affine, self._switches = found.derivatives, found.affine, found.switches
         self.results, self.quadratic = _blocks(recording.results, layout.comm), False
         self.unused, self.inputs = recording.unused, recording.ledger.inputs()
