@@ -88,8 +88,7 @@ class Expansion:
     def curvature(self, perturbations: np.ndarray) -> np.ndarray:
         """``H``: perturbations of m in, dual fields out."""
         count, derivatives = perturbations.shape[1], self.taped.derivatives
-        numbers = max(_KEPT_NUMBERS, int(self.taped.room_for_sweeps / 8))
-        width = max(8, numbers * self._comm.size // max(derivatives.kept_rows, 1) // 8 * 8)
+        width = max(8, _KEPT_NUMBERS * self._comm.size // max(derivatives.kept_rows, 1) // 8 * 8)
         if 0 < count <= width:
             return derivatives.hessian(perturbations)
         result = np.empty(perturbations.shape, order="F")

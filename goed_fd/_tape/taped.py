@@ -25,7 +25,7 @@ from .operations import Solve
 from .record import Recording, evaluate, untaped
 from .scene import owned
 
-_SHARE_OF_MEMORY, _SHARE_FOR_SWEEPS = 0.4, 0.33  # the rest is for the layers above
+_SHARE_OF_MEMORY = 0.5  # the rest is for the sweeps, and for the layers above
 _calculi: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
@@ -60,8 +60,6 @@ class Taped:
         Whether its recorded forms are affine in `m`; ``None`` if some could not be read.
     quadratic
         Whether `check` has found it equal to its second-order expansion, far along a prior sample.
-    room_for_sweeps
-        If some steps are factorised again at every sweep, the bytes that are worth spending on fewer, wider sweeps.
     inexactness
         The loosest relative tolerance of its solves.
     """
@@ -92,7 +90,6 @@ class Taped:
         with shared_factorisations(keep) if factored else nullcontext():
             recording = self._record(allowance)
             found = factor(recording, calculus, room, second_order, factored)
-            self.room_for_sweeps = _SHARE_FOR_SWEEPS * allowance * anywhere(layout.comm, held() > room)
         self.derivatives, self.affine, self._switches = found.derivatives, found.affine, found.switches
         self.results, self.quadratic = _blocks(recording.results, layout.comm), False
         self.unused, self.inputs = recording.unused, recording.ledger.inputs()
