@@ -47,6 +47,14 @@ def _conjugate_gradients(survey: Survey, right: np.ndarray) -> tuple[np.ndarray,
     )
 
 
+def _energies(survey: Survey, right: np.ndarray) -> np.ndarray:
+    """``rightᵀ x`` for each column, as the sum of what each step adds. The product itself loses digits once rounding
+    has spoilt the orthogonality of the residuals."""
+    lengths, ratios = _conjugate_gradients(survey, right)[1].swapaxes(0, 1)
+    shrinkage = np.cumprod(np.vstack([np.ones(right.shape[1]), ratios]), axis=0)[:-1]
+    return survey.space.dots(right, right) * (lengths * shrinkage).sum(axis=0)
+
+
 def _log_quadrature(lengths: np.ndarray, ratios: np.ndarray) -> float:
     """``zᵀ log(I + misfit Hessian) z / zᵀz``, from the Lanczos matrix that conjugate gradients imply."""
     lengths, ratios = lengths[lengths > 0], ratios[lengths > 0][:-1]
@@ -99,7 +107,7 @@ class Randomized:
         linear = np.zeros(shape)
         if self._goals:
             gradients = np.asfortranarray(np.hstack([goal.gradient for goal in self._goals]))
-            linear = space.dots(gradients, _conjugate_gradients(survey, gradients)[0]).reshape(shape)
+            linear = _energies(survey, gradients).reshape(shape)
             if not self._images:
                 return Terms(linear, np.zeros(shape[1]))
         table = (linear.size, self._probes.shape[1])
