@@ -17,10 +17,11 @@ from .assessment import Terms
 _PROBES = 64
 
 
-def _conjugate_gradients(survey: Survey, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _conjugate_gradients(survey: Survey, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve ``(I + misfit Hessian) x = right`` for whitened columns: the prior is the preconditioner.
 
-    Also returns each column's step lengths and residual ratios, of shape ``(iterations, 2, columns)``.
+    Also returns each column's step lengths and residual ratios, of shape ``(iterations, 2, columns)``, and its
+    ``rightᵀ x``. That is summed step by step, as the product loses digits once the residuals are no longer orthogonal.
     """
     space = survey.space
     solution, residual, direction = np.zeros_like(right), right.copy(order="F"), right.copy(order="F")
@@ -30,7 +31,7 @@ def _conjugate_gradients(survey: Survey, right: np.ndarray) -> tuple[np.ndarray,
         # The operator is at least the identity, so the residual bounds the error of rightᵀx.
         live = np.flatnonzero(squares > 1e-10 * energy)
         if not len(live):
-            return solution, np.array(history).reshape(-1, 2, right.shape[1])
+            return solution, np.array(history).reshape(-1, 2, right.shape[1]), energy
         moving = np.asfortranarray(direction[:, live])
         image = moving + survey.adjoint(survey.apply(moving))
         length = squares[live] / space.dots(moving, image)
@@ -45,14 +46,6 @@ def _conjugate_gradients(survey: Survey, right: np.ndarray) -> tuple[np.ndarray,
     raise SolveError(
         'Conjugate gradients did not converge: the noise is too small for "randomized". Use method="exact".'
     )
-
-
-def _energies(survey: Survey, right: np.ndarray) -> np.ndarray:
-    """``rightᵀ x`` for each column, as the sum of what each step adds. The product itself loses digits once rounding
-    has spoilt the orthogonality of the residuals."""
-    lengths, ratios = _conjugate_gradients(survey, right)[1].swapaxes(0, 1)
-    shrinkage = np.cumprod(np.vstack([np.ones(right.shape[1]), ratios]), axis=0)[:-1]
-    return survey.space.dots(right, right) * (lengths * shrinkage).sum(axis=0)
 
 
 def _log_quadrature(lengths: np.ndarray, ratios: np.ndarray) -> float:
@@ -90,7 +83,7 @@ class Randomized:
     def _samples(self, survey: Survey, batch: slice) -> np.ndarray:
         """A row for each quantity, of what each probe z makes of its trace."""
         probes, dots = self._probes[:, batch], survey.space.dots
-        shrunk, history = _conjugate_gradients(survey, probes)
+        shrunk, history, _ = _conjugate_gradients(survey, probes)
         if not self._quantities:
             return -dots(probes, probes) * np.array([[_log_quadrature(*column) for column in history.T]]) / 2
         if not self._goals:
@@ -107,7 +100,7 @@ class Randomized:
         linear = np.zeros(shape)
         if self._goals:
             gradients = np.asfortranarray(np.hstack([goal.gradient for goal in self._goals]))
-            linear = _energies(survey, gradients).reshape(shape)
+            linear = _conjugate_gradients(survey, gradients)[2].reshape(shape)
             if not self._images:
                 return Terms(linear, np.zeros(shape[1]))
         table = (linear.size, self._probes.shape[1])
