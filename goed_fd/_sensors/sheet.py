@@ -1,6 +1,7 @@
 """Reading a sheet of candidates as people, spreadsheets and agencies save it."""
 
 import csv
+import io
 import re
 import unicodedata
 from collections import Counter
@@ -23,7 +24,7 @@ _TEXTS = ("name", "kind")
 _ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|##+)")  # as a spreadsheet shows one
 _WIDTH = re.compile(r"\d+[snd]")
 _UNIT = re.compile(
-    r"([^\W\d]+[\s_.-]+)*([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|ftus|feet|foot|mi|miles?|dd|utm"
+    r"([^\W\d_]+[\s_.-]+)*([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|ftus|feet|foot|mi|miles?|dd|utm"
     r"|(dec(imal)?)?deg(rees?)?[nesw]?)"
     r"(?![^\W_])|°|-$",
     re.IGNORECASE,
@@ -63,7 +64,7 @@ def _rows(text: str, delimiter: str) -> list[Row]:
 
 def _table(text: str, columns: Columns) -> tuple[str, Header, list[Row]]:
     """The delimiter, the header and the rows below it."""
-    preamble = sum(map(len, takewhile(lambda line: line.lstrip()[:1] in ("#", ""), text.splitlines(keepends=True))))
+    preamble = sum(map(len, takewhile(lambda line: line.lstrip()[:1] in ("#", ""), io.StringIO(text))))
     starts = {delimiter: _rows(text[: preamble + 100_000], delimiter) for delimiter in _DELIMITERS}
     found = []
     for delimiter, rows in starts.items():
