@@ -4,6 +4,7 @@ The cases of a long list marked ``in_turn`` all run on one rank, and then on two
 """
 
 import importlib
+import tempfile
 
 import matplotlib
 import pytest
@@ -16,6 +17,14 @@ importlib.import_module("irksome")  # it wants to come after Firedrake, and befo
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Give each rank a temporary folder of its own: in pytest's shared one, they race to clear out earlier runs."""
+    if MPI.COMM_WORLD.size > 1:
+        own = tempfile.TemporaryDirectory(prefix="goed_fd-tests-")
+        config.option.basetemp = own.name
+        config.add_cleanup(own.cleanup)
 
 
 def pytest_collection_modifyitems(config, items):
