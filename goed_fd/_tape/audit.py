@@ -1,9 +1,9 @@
 """The check of a tape against the user's function: which runs to make, and what to say of them."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +32,12 @@ class Local(NamedTuple):
 
 @dataclass
 class Audit:
-    """One check. `run` and `tape` take an offset from the point `here`, and `suspects` names what left the tape."""
+    """One check, along the `directions`, which are named after the parts of the unknown.
 
+    `run` and `tape` take an offset from the point `here`, and `suspects` names what left the tape.
+    """
+
+    directions: Mapping[str, np.ndarray]
     here: Local
     run: Callable[[np.ndarray], Blocks]
     tape: Callable[[np.ndarray], Local]
@@ -46,45 +50,60 @@ class Audit:
     switches: dict[str, str]
     affine: bool | None
     quadratic: bool = False
+    _lines: dict[tuple[int, ...], Line] = field(default_factory=dict)
     _expansions: dict[float, list[np.ndarray] | None] = field(default_factory=dict)
 
-    def carry_out(self, directions: Mapping[str, np.ndarray], must_be_affine: bool) -> None:
+    def carry_out(self, must_be_affine: bool) -> None:
         """Raise or warn of whatever is wrong, correct `affine`, and find out whether the function is `quadratic`."""
-        block = np.asfortranarray(np.column_stack(list(directions.values())))
-        self._direction = block.sum(axis=1)
-        slopes, curvature = self._expand(self.here.derivatives, block)
-        value = self.measure(self.here.results).ravel()
+        names = list(self.directions)
+        whole = self._line(range(len(names)))
+        with shared_factorisations():
+            if self.second_order and not self.switches and not self.here.derivatives.has_curved_solve:
+                self.quadratic = whole.is_parabola()
+            doubtful = self._doubtful_parts()
+            for part in doubtful:
+                subject = f"{self.what} with respect to {names[part]}" if names[part] else self.what
+                self._confirm(self._line([part]), subject)
+            unsettled = not self.quadratic if self.second_order else bool(doubtful)
+            if (self.affine and unsettled) or (must_be_affine and not self.affine):
+                self._check_affinity([whole, *(self._line([part]) for part in doubtful)], must_be_affine)
+        self._check_smoothness()
 
-        @cache
-        def line(chosen: tuple[int, ...]) -> Line:
-            parts = list(chosen)
-            direction, recorded = block[:, parts].sum(axis=1), [slopes[parts].sum(axis=0)]
+    @cached_property
+    def _block(self) -> np.ndarray:
+        """The directions, a column for each."""
+        return np.asfortranarray(np.column_stack(list(self.directions.values())))
+
+    @cached_property
+    def _recorded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tape's slopes along the directions, and its curvature between them."""
+        return self._expand(self.here.derivatives, self._block)
+
+    def _line(self, chosen: Sequence[int]) -> Line:
+        """The function along the sum of some parts' directions. It remembers its runs."""
+        if tuple(chosen) not in self._lines:
+            parts, (slopes, curvature), measure, run = list(chosen), self._recorded, self.measure, self.run
+            direction, recorded = self._block[:, parts].sum(axis=1), [slopes[parts].sum(axis=0)]
             if self.second_order:
                 recorded.append(curvature[np.ix_(parts, parts)].sum().reshape(1))
 
             def along(step: float) -> np.ndarray:
-                return self.measure(self.run(step * direction)).ravel()
+                return measure(run(step * direction)).ravel()
 
-            return Line(along, value, recorded, self.inexactness)
+            self._lines[tuple(chosen)] = Line(along, measure(self.here.results).ravel(), recorded, self.inexactness)
+        return self._lines[tuple(chosen)]
 
-        names, effects = list(directions), np.linalg.norm(slopes, axis=1) + abs(curvature).sum(axis=1)
-        with shared_factorisations():
-            whole = line(tuple(range(len(names))))
-            if self.second_order and not self.switches and not self.here.derivatives.has_curved_solve:
-                self.quadratic = whole.is_parabola()
-            doubtful = []
-            # The parts that act are tried together, to the accuracy that the least needs; and so are those that do not.
-            for parts in (np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()):
-                bound = 5 * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
-                if parts and not self._passes(line(tuple(parts)), bound, len(names) > 1):
-                    doubtful += parts
-            for part in doubtful:
-                subject = f"{self.what} with respect to {names[part]}" if names[part] else self.what
-                self._confirm(line((part,)), subject)
-            unsettled = not self.quadratic if self.second_order else doubtful
-            if unsettled if self.affine else must_be_affine:
-                self._check_affinity([whole, *(line((part,)) for part in doubtful)], must_be_affine)
-        self._check_smoothness()
+    def _doubtful_parts(self) -> list[int]:
+        """Try the parts that act together, to the accuracy that the least of them needs; and so those that do not."""
+        slopes, curvature = self._recorded
+        effects = np.linalg.norm(slopes, axis=1) + abs(curvature).sum(axis=1)
+        acting, idle = np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()
+        doubtful = []
+        for parts in (acting, idle):
+            bound = 5 * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
+            if parts and not self._passes(self._line(parts), bound):
+                doubtful += parts
+        return doubtful
 
     def _expand(self, derivatives: Derivatives, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measured slopes, a row for each direction, and the second derivatives between the directions."""
@@ -97,8 +116,9 @@ class Audit:
             curvature = total(self.comm, block.T @ derivatives.hessian(block))
         return np.array([self.measure(column).ravel() for column in columns]), curvature
 
-    def _passes(self, line: Line, bound: float, has_parts: bool) -> bool:
+    def _passes(self, line: Line, bound: float) -> bool:
         """The cheapest test that can pass."""
+        has_parts = len(self.directions) > 1
         if self.quadratic and not has_parts and self.inexactness < 1e-7:  # the long steps have settled it
             return True
         if (self.affine and not self.second_order) or (has_parts and not bound):
@@ -159,10 +179,11 @@ class Audit:
     def _expansion(self, step: float) -> list[np.ndarray] | None:
         """The value and its derivatives, so far along the sum of the directions."""
         if step not in self._expansions:
+            direction = self._block.sum(axis=1)
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    there = self.tape(step * self._direction) if step else self.here
-                    slopes, curvature = self._expand(there.derivatives, self._direction[:, None])
+                    there = self.tape(step * direction) if step else self.here
+                    slopes, curvature = self._expand(there.derivatives, direction[:, None])
                     found = [self.measure(there.results).ravel(), slopes[0], *curvature[: self.second_order]]
                 self._expansions[step] = found if np.isfinite(found).all() else None
             except Exception:  # the step has left the model's range

@@ -134,6 +134,7 @@ class Taped:
             return Local(there.results, there.derivatives)
 
         audit = Audit(
+            directions=directions,
             here=Local(self.results, self.derivatives),
             run=lambda offset: run(function, layout, point + offset, what),
             tape=tape,
@@ -146,5 +147,5 @@ class Taped:
             switches=self._switches,
             affine=self.affine,
         )
-        audit.carry_out(directions, must_be_affine)
+        audit.carry_out(must_be_affine)
         self.affine, self.quadratic = audit.affine, audit.quadratic
