@@ -98,19 +98,22 @@ class Overwrites:
             self._doubt("gave expressions that it had made at different times from one Function")
 
     def read(self, kind: Hashable, field: Expression) -> None:
-        """Note how often each terminal of a field had been written when a kind read it."""
+        """Note the time at which a kind reads each terminal of a field."""
         if not self._ledger:
             return
         for part in field.ufl_operands if isinstance(field, ufl.classes.ListTensor) else [field]:
             for terminal in terminals(part):
-                self._reads[kind, terminal].append((len(self._ledger.times(terminal)), part))
+                self._reads[kind, terminal].append((self._ledger.clock, part))
 
     def finish(self) -> None:
         """Look at each series that was read only once it was over, as in ``yield from list(steps)``."""
+        if not self._ledger:
+            return
         for (_, terminal), reads in self._reads.items():
-            written, *later = {count for count, _ in reads}
-            if self._ledger and not later and min(written, len(reads)) > 1:
-                self._judge([(0, field) for _, field in reads], self._ledger.times(terminal)[:written])
+            writes = self._ledger.times(terminal)
+            written, *later = {bisect_left(writes, time) for time, _ in reads}
+            if not later and min(written, len(reads)) > 1:
+                self._judge([(0, field) for _, field in reads], writes[:written])
                 if 1 < (repeats := sum(_unscaled(field) is terminal for _, field in reads)) <= written:
                     self._doubt(f"gave {repeats} readings in a row of one Function")
 
