@@ -142,3 +142,18 @@ def test_a_map_point_where_the_model_has_no_derivative_is_a_solve_error():
     problem = goed.InverseProblem(lambda m: fd.sqrt(m) * one, goed.ScalarPrior(mesh, 1, 0.8), sensors, at=1.0)
     with pytest.raises(goed.SolveError, match="MAP point did not converge"):
         problem.posterior([0], [-0.1])
+
+
+def test_the_model_is_checked_again_where_the_data_lead():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+
+    def forward(m):
+        boost = fd.Function(V)  # off the tape, and without a slope at the prior mean
+        boost.dat.data[:] = 0.1 * np.maximum(m.dat.data_ro - 1, 0) ** 2
+        return m + 0.1 * m**2 + boost
+
+    prior, sensors = goed.BiLaplacianPrior(V, 0.5, 1.0), goed.Sensors([[0.3], [0.7]], 1e-3)
+    problem = goed.InverseProblem(forward, prior, sensors, at=0.0)
+    problem.posterior([0, 1], [0.5, 0.5])
+    with pytest.warns(UserWarning, match=r"not to be trusted.*\.dat\.data"):
+        problem.posterior([0, 1], [2.5, 2.5])

@@ -10,7 +10,7 @@ from .._priors import variance
 from .._priors.base import Prior, gaussian_of, shares_of, sources_of
 from .._priors.gaussian import Gaussian
 from .._support import memory
-from .._support.errors import SolveError
+from .._support.errors import ModelError, SolveError
 from .._support.parallel import total, warn
 from .._whitened.basis import footprint
 from .._whitened.problem import Whitened
@@ -20,6 +20,15 @@ from .misfit import objection
 _CONVERGED = 1e-6  # the length of a Gauss-Newton step, in posterior deviations
 
 
+def _fault_at(fit: Fit, point: np.ndarray) -> str | None:
+    """What the check finds where the data have led. A part that is off the tape may have had no slope at `at`."""
+    try:
+        fit.linearise(point).check(fit.problem.noise, must_be_affine=False)
+    except (ModelError, SolveError) as error:
+        return f"The posterior is not to be trusted, as the model fails its check where the data lead. {error}"
+    return None
+
+
 def infer(problem: Whitened, rows: np.ndarray, data: np.ndarray) -> Laplace:
     """Fit the `data` of some rows, and warn if they contradict the model."""
     team, noise = problem.team, problem.noise.of(rows)
@@ -27,11 +36,12 @@ def infer(problem: Whitened, rows: np.ndarray, data: np.ndarray) -> Laplace:
     memory.require(team, numbers, f"A posterior from {len(rows):,} readings", "Use fewer sensors, or more ranks.")
     fit = Fit(problem, noise, data, team)
     first = model = fit.laplace(problem.model)
-    distance = 0.0
+    distance, fault = 0.0, None
     if not problem.affine and len(rows):
         with shared_factorisations():
-            model, _, distance = fit.minimise(model, _CONVERGED)
-    doubt = team.on_root(lambda: objection(model, noise, problem.readings, data, first))
+            model, last, distance = fit.minimise(model, _CONVERGED)
+            fault = _fault_at(fit, last.point) if problem.check and not distance else None
+    doubt = fault or team.on_root(lambda: objection(model, noise, problem.readings, data, first))
     if distance:
         raise SolveError(
             f"The iteration for the MAP point did not converge: its last step was {distance:.2g} posterior deviations "
