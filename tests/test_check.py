@@ -89,6 +89,20 @@ def boundary_equation(m):
     return state
 
 
+def newton_on_a_subfunction(m):
+    w, (a, b) = Function(V * V), fd.TestFunctions(V * V)
+    (first, second), lagged = fd.split(w), w.subfunctions[0]
+    picard = inner(fd.TrialFunction(V * V), fd.TestFunction(V * V)) * dx
+    fd.solve(((first - m) * a + (second - lagged**2) * b) * dx == 0, w, J=picard)
+    return w
+
+
+def damped(m):
+    state, one_step = Function(V), {"snes_max_it": 1, "snes_convergence_test": "skip", "snes_linesearch_damping": 0.5}
+    fd.solve((state + state**3 - m) * v * dx == 0, state, solver_parameters=one_step)
+    return state
+
+
 GAUGE = fd.PointEvaluator(V.mesh(), [(0.3, 0.3)])
 BOUNDS = Function(V), Function(V).assign(1)
 REFUSED = {
@@ -108,6 +122,8 @@ REFUSED = {
     "array": (lambda m: np.sum([assemble(m * dx), 1.0]), "numpy.sum"),
     "point": (lambda m: Function(V).assign(m * float(GAUGE.evaluate(m)[0])), "PointEvaluator"),
     "equation": (boundary_equation, "EquationBC"),
+    "subfunction": (newton_on_a_subfunction, r"subfunction of its own solution.*split\(w\)"),
+    "damped": (damped, "fixed number of iterations.*undamped"),
     "paused": (paused, "stop_annotating"),
 }
 
@@ -131,8 +147,16 @@ def test_what_cannot_be_taped_is_named_with_its_line_and_nothing_else(name):
         "numpy.sum",
         "PointEval",
         "EquationBC",
+        "subfunction of",
+        "undamped",
     )
     assert sum(word in str(caught.value) for word in words) == 1
+
+
+def test_a_krylov_method_that_is_cut_short_is_named():
+    three_steps = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 3, "ksp_convergence_test": "skip"}
+    with pytest.raises(goed.SolveError, match="fixed amount of work.*has to converge"):
+        check(lambda m: solved(m, parameters=three_steps))
 
 
 def test_what_cannot_be_taped_may_serve_data_that_do_not_depend_on_m():

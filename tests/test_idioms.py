@@ -131,6 +131,16 @@ def solution_in_its_own_equation(m):
 
 
 @idiom()
+def subfunction_of_the_solution_in_a_linear_equation(m):
+    """The solver puts the boundary values into the solution, and so into the subfunction, before it reads that."""
+    W = V * V
+    (a, b), (c, d), w = fd.TrialFunctions(W), fd.TestFunctions(W), Function(W)
+    old = w.subfunctions[0].assign(m)
+    solve((a * c + b * d) * dx == (old * c + old**2 * d) * dx, w, DirichletBC(W.sub(0), 3 * m, 1))
+    return w
+
+
+@idiom()
 def matrix_kept_from_the_first_step(m):
     state, rate = Function(V).assign(m), Function(V).assign(m)
     solver = solver_of(HEAT + rate * u * v * dx, m * v * dx, state, constant_jacobian=True)

@@ -156,9 +156,11 @@ class Iterative:
             solution.zeroEntries()
 
     def _failure(self, reason: str) -> SolveError:
+        cure = "Allow more iterations, or choose a stronger preconditioner."
+        if self._options.fixed and not self._as_given:
+            cure = f"They stop it after a fixed amount of work, and are no linear map, so it has to converge. {cure}"
         return SolveError(
-            f"A linearised solve diverged ({reason}) with the solver_parameters {self._options.parameters}. "
-            "Allow more iterations, or choose a stronger preconditioner."
+            f"A linearised solve diverged ({reason}) with the solver_parameters {self._options.parameters}. {cure}"
         )
 
 

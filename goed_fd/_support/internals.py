@@ -94,6 +94,15 @@ def storages(terminal: Terminal) -> list[tuple[Storage, slice | None]]:
     return [(leaf, None) for leaf in dat]
 
 
+def overlap(one: Terminal, other: Terminal) -> bool:
+    """Whether two terminals share any of their values' memory."""
+    return any(
+        storage is theirs and (part is None or their_part is None or part == their_part)
+        for storage, part in storages(one)
+        for theirs, their_part in storages(other)
+    )
+
+
 def storage_rows(storage: Storage, comm: MPI.Comm) -> int:
     """How many of an array's numbers this rank owns. Rank 0 owns those that all ranks hold."""
     if isinstance(storage, op2.Dat):

@@ -1,6 +1,7 @@
 """Recording solves and projections, as what the solver did and not only the equation that it was given."""
 
 from collections.abc import Callable
+from functools import partial
 
 import firedrake as fd
 import ufl
@@ -13,13 +14,18 @@ from .._support import internals
 from .._support.internals import Projector, Setup, VariationalSolver
 from .._support.parallel import anywhere
 from .._support.types import Form
-from .assignments import Boundary, traced
+from .assignments import Boundary, apply_condition, traced
 from .ledger import Ledger
 from .operations import Refusal, Solve
 from .scene import Scene, terminals
 
 _USE_A_FORM = "Write solve(a == L, u, bcs), or reuse a LinearVariationalSolver."
 _UNCONVERGED = ("the last iterate of a solve that did not converge", "Let it converge, or solve again.")
+_CUT_SHORT = "A nonlinear solve stops after a fixed number of iterations. Let it converge, or take one undamped step."
+_VIEW = (
+    "a nonlinear solve whose equation holds a subfunction of its own solution",
+    "Newton's method took that for a known coefficient. Write split(w) in the form, not w.subfunctions or w.sub(i).",
+)
 _STALE = (
     "constant_jacobian=True on a matrix that depends on m",
     "Later calls would keep the first matrix. Drop it, or call solver.invalidate_jacobian() once m is assigned.",
@@ -50,6 +56,18 @@ def _has_own_jacobian(known: dict, problem: fd.NonlinearVariationalProblem) -> b
 
 def _one_step_is_enough(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
     return problem.u not in expand_derivatives(problem.J).coefficients() and _has_own_jacobian(known, problem)
+
+
+def _holds_a_view(ledger: Ledger, problem: fd.NonlinearVariationalProblem) -> bool:
+    """Whether the equation reads the solution's storage through another Function, as through a subfunction."""
+    others = [one for one in ledger.terminals(problem.F) if one is not problem.u]
+    return any(internals.overlap(one, problem.u) for one in others)
+
+
+def _takes_one_full_step(snes: PETSc.SNES, parameters: dict) -> bool:
+    if snes.getType() == "newtonls" and snes.max_it == 1:
+        return float(parameters.get("snes_linesearch_damping", 1)) == 1
+    return snes.getType() == "ksponly"
 
 
 def _obstacle(problem: fd.NonlinearVariationalProblem, bounds: object) -> tuple[str, str] | None:
@@ -90,11 +108,17 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
     problem, snes = setup.problem, solver.snes
     if obstacle := _obstacle(problem, bounds):
         return _refuse(ledger, perform, problem, obstacle)
-    one_step = snes.getType() == "ksponly" or snes.max_it == 1
+    one_step = _takes_one_full_step(snes, setup.parameters)
+    keeps_guess = not (setup.pre_apply_bcs or problem.is_linear)
     if "linear" not in known:
-        known["linear"] = _is_linear(problem)
+        known["linear"], known["view"] = _is_linear(problem), _holds_a_view(ledger, problem)
         known["settled"] = known["linear"] or not one_step or _one_step_is_enough(known, problem)
     linear, settled = known["linear"], known["settled"]
+    if known["view"] and not one_step:
+        return _refuse(ledger, perform, problem, _VIEW)
+    if known["view"] and not keeps_guess:  # the solver is about to do this, and the view will show it
+        for bc in problem.bcs:
+            apply_condition(ledger, partial(bc.apply, problem.u), bc, problem.u)
     boundary = Boundary.of(ledger, problem.u.function_space(), problem.bcs)
     lifted = boundary.lift(ledger, problem.bcs)
     residual = traced(ledger, problem.F)
@@ -128,7 +152,7 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
     if setup.has_callbacks:
         ledger.doubt("What a solver's callbacks change is not taped. Put it in the form.")
     if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
-        ledger.doubt("A nonlinear solve stops after a fixed number of iterations. Let it converge, or take just one.")
+        ledger.doubt(_CUT_SHORT)
     tolerance = snes.rtol if not one_step else 0.0 if options.direct else options.rtol
     if tolerance > 1e-7 and options.direct and _one_step_is_enough(known, problem):
         tolerance = 0.0  # however loose the request, the first Newton step has solved it
@@ -143,7 +167,7 @@ def solve(ledger: Ledger, perform: Callable, solver: VariationalSolver, bounds: 
         lifted=lifted,
         linear=linear,
         settled=settled,
-        keeps_guess=not (setup.pre_apply_bcs or problem.is_linear),
+        keeps_guess=keeps_guess,
         own_jacobian=linear or options.direct or _has_own_jacobian(known, problem),
         tolerance=tolerance,
         needs=[variable for variable in (*needs, lifted) if variable is not None],
