@@ -82,6 +82,7 @@ def require(team: Team, numbers: float, request: str, cure: str) -> None:
         )
 
 
+_UNKNOWNS_BETWEEN_COLLECTIONS = 100_000  # a collection takes as long as taping a few tens of thousands
 _unknowns_since_collection = 0
 
 
@@ -92,7 +93,7 @@ def collect_garbage(unknowns: int) -> None:
     objects, not by their size.
     """
     global _unknowns_since_collection
-    if _unknowns_since_collection > 20_000 + unknowns:
+    if _unknowns_since_collection > max(_UNKNOWNS_BETWEEN_COLLECTIONS, unknowns):
         gc.collect()
         _unknowns_since_collection = 0
     _unknowns_since_collection += unknowns

@@ -41,8 +41,11 @@ def _is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
     """Whether the problem is ``a == L`` with the solution in neither side."""
     if not problem.is_linear or problem.u in problem.J.coefficients():
         return False
-    holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
-    return len(holding) == len(_integrals(fd.action(problem.J, problem.u)))
+    known, key = internals.notes(problem.F), ("linear", problem.J, problem.u)
+    if key not in known:  # the same for every tape of a solver that is reused
+        holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
+        known[key] = len(holding) == len(_integrals(fd.action(problem.J, problem.u)))
+    return known[key]
 
 
 def _has_own_jacobian(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
