@@ -10,7 +10,7 @@ from firedrake import DirichletBC, Function, assemble, conditional, dx, grad, in
 from mpi4py import MPI
 
 import goed_fd as goed
-from differences import as_list, assert_curvature, layout_of, rough
+from differences import as_goal, as_list, assert_curvature, layout_of, rough
 from goed_fd._linalg.direct import shared_factorisations
 from goed_fd._linalg.solvers import Solver, SolverOptions
 from goed_fd._support import sharing
@@ -366,6 +366,16 @@ def test_beyond_the_allowance_matrices_are_made_again(monkeypatch):
     monkeypatch.setenv("GOED_MEMORY_GB", "1e-7")
     with pytest.raises(MemoryError, match="states.*GOED_MEMORY_GB"):
         Taped(as_list(forward), layout, np.ones(layout.rows), "the model")
+
+
+def test_hessian_batches_are_wider_where_each_has_to_factorise_again(monkeypatch):
+    spaces, forward = NONLINEAR["reaction_in_time"]()
+    layout, widths = layout_of(spaces), []
+    monkeypatch.setattr("goed_fd._tape.taped._BATCH_BYTES", 1)
+    for share in (0.0, 1.0):
+        monkeypatch.setattr("goed_fd._tape.taped._SHARE_OF_MEMORY", share)
+        widths.append(Taped(as_goal(forward), layout, np.ones(layout.rows), "it", second_order=True).hessian_width)
+    assert widths[0] > widths[1] == 8
 
 
 def test_inputs_are_what_was_read_and_not_written():

@@ -14,7 +14,6 @@ from .scene import as_result, is_number
 from .taped import Taped
 
 _WHAT = "the goal"
-_KEPT_NUMBERS = 2**25  # a time-dependent goal takes narrower batches, so that its stored states fit in this
 
 
 def require_goal(goal: object) -> None:
@@ -87,8 +86,7 @@ class Expansion:
 
     def curvature(self, perturbations: np.ndarray) -> np.ndarray:
         """``H``: perturbations of m in, dual fields out."""
-        count, derivatives = perturbations.shape[1], self.taped.derivatives
-        width = max(8, _KEPT_NUMBERS * self._comm.size // max(derivatives.kept_rows, 1) // 8 * 8)
+        count, derivatives, width = perturbations.shape[1], self.taped.derivatives, self.taped.hessian_width
         if 0 < count <= width:
             return derivatives.hessian(perturbations)
         result = np.empty(perturbations.shape, order="F")

@@ -25,6 +25,10 @@ class Stored:
         if self._build and not anywhere(self._comm, held() > self._room * (1.0 if self.users < 3 else 1.3)):
             self._kept, self._build = self._build(), None
 
+    @property
+    def is_kept(self) -> bool:
+        return self._build is None
+
     def get(self) -> Any:
         """The matrix or the solver."""
         return self._build() if self._build else self._kept

@@ -24,8 +24,11 @@ from .ledger import user_line
 from .operations import Solve
 from .record import Recording, evaluate, untaped
 from .scene import owned
+from .stored import Stored
 
-_SHARE_OF_MEMORY = 0.5  # the rest is for the sweeps, and for the layers above
+_SHARE_OF_MEMORY = 0.45  # the rest is for the sweeps, and for the layers above
+_SHARE_FOR_COSTLY_SWEEPS = 1 / 3
+_BATCH_BYTES = 2**28
 _calculi: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
@@ -36,6 +39,16 @@ def _blocks(results: list, comm: MPI.Comm) -> list[np.ndarray]:
 def run(function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, what: str) -> list[np.ndarray]:
     """The function's results at a point, without taping, as a one-column block for each."""
     return _blocks(evaluate(function, layout, point, what), layout.comm)
+
+
+def _hessian_width(derivatives: Derivatives, allowance: float, comm: MPI.Comm) -> int:
+    """Where each sweep has to factorise steps again, fewer sweeps are worth far more memory."""
+    solvers = [step.solver for step in derivatives.steps if isinstance(step.solver, Stored)]
+    room: float = _BATCH_BYTES
+    if not all(solver.is_kept for solver in solvers):
+        room = max(room, _SHARE_FOR_COSTLY_SWEEPS * allowance)
+    column_bytes = 8 * max(derivatives.kept_rows, 1) / comm.size
+    return max(8, int(room / column_bytes) // 8 * 8)  # the solvers work in eights
 
 
 class Taped:
@@ -62,6 +75,8 @@ class Taped:
         Whether `check` has found it equal to its second-order expansion, far along a prior sample.
     inexactness
         The loosest relative tolerance of its solves.
+    hessian_width
+        How many columns a Hessian action should take at a time, so that the states which it keeps fit in memory.
     """
 
     @untaped()
@@ -96,6 +111,7 @@ class Taped:
         self.written = recording.ledger.written()
         self.work = layout.comm.allreduce(sum(recording.ledger.rows[step.output] for step in self.derivatives.steps))
         self.inexactness = max((one.tolerance for one in recording.path if isinstance(one, Solve)), default=0.0)
+        self.hessian_width = _hessian_width(self.derivatives, allowance, layout.comm)
 
     def _record(self, allowance: float) -> Recording:
         try:
