@@ -193,6 +193,33 @@ def test_a_moved_mesh():
             call()
 
 
+@pytest.mark.parametrize("name", ["masked", "mixed", "vector", "borrowed"])
+@pytest.mark.in_turn
+def test_a_change_is_seen_in_what_the_model_writes_in_part_or_puts_back(name):
+    V = square(3)[0]
+    masked, borrowed = fd.Function(V).assign(1.0), fd.Function(V).assign(1.0)
+    mixed, vector = fd.Function(V * V).assign(1.0), fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).assign(1.0)
+    wall, calls = fd.DirichletBC(V, 0, 2), []
+
+    def forward(m):
+        calls.append(1)
+        wall.apply(masked)
+        kept = borrowed.copy(deepcopy=True)
+        mixed.sub(0).assign(borrowed.assign(m))
+        vector.sub(0).assign(mixed.sub(0))
+        borrowed.assign(kept)
+        return poisson(V, masked * borrowed * mixed[1] * vector[0] * vector[1])
+
+    problem = goed.InverseProblem(forward, goed.BiLaplacianPrior(V, 0.1, 1.0), goed.Sensors(POINTS, 0.1))
+    problem.simulate(2.0)
+    calls.clear()
+    before = problem.misfit_eigenpairs(2)[0]
+    assert not calls
+    {"masked": masked, "mixed": mixed.sub(1), "vector": vector.sub(1), "borrowed": borrowed}[name].assign(3.0)
+    with pytest.warns(UserWarning, match=f"{name}.* changed since the problem"):
+        assert problem.misfit_eigenpairs(2)[0] == pytest.approx(9 * before)
+
+
 @pytest.mark.parametrize("name", ["reused_solver_in_time", "reassigned_constant", "data_loaded_at_each_step"])
 def test_a_models_own_work_is_no_change_and_costs_no_run(name):
     (V, model), calls = AFFINE[name](), []

@@ -79,7 +79,7 @@ class Goals:
                 return None
             raise
         if watch:
-            watch.settle(expansion.taped.inputs, expansion.taped.written)
+            watch.settle(expansion.taped.inputs, expansion.taped.remnants, expansion.taped.written)
             self._watches[index] = watch
         self._used.update(set(layout.names) - set(expansion.taped.unused))
         return expansion

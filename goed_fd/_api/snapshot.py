@@ -99,7 +99,8 @@ def take_snapshot(problem: Given, given_at: Unknown, team: Team, check: bool) ->
     observer = Observer(forward, sensors, layout.spaces[0].mesh().unique())
     watch = Watch(forward, partial(observe, observer, layout, point), layout.comm)
     whitened = Whitened(observer, gaussian, at, team, check)
-    watch.settle(whitened.model.taped.inputs, whitened.model.taped.written)
+    taped = whitened.model.taped
+    watch.settle(taped.inputs, taped.remnants, taped.written)
     if team.members.size > 1:
         slope = whitened.model.change(sum(gaussian.directions.values())[:, None])  # type: ignore[index]
         for numbers in (whitened.model.value, slope[:, 0]):

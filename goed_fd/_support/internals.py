@@ -123,6 +123,11 @@ def read(terminal: Terminal) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+def read_rows(storage: Storage, chosen: np.ndarray) -> np.ndarray:
+    """Those of an array's owned values that a mask picks."""
+    return storage.data_ro.ravel()[: len(chosen)][chosen]
+
+
 def write(terminal: Terminal, data: np.ndarray) -> Terminal:
     """The reverse of `read`. All ranks must call it."""
     for leaf in terminal.dat:

@@ -8,6 +8,7 @@ import sysconfig
 import traceback
 import weakref
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from itertools import accumulate
 from types import FrameType
 from typing import NamedTuple, TypeVar
@@ -17,7 +18,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._linalg.sparse import Diagonal, Operator, Selection
-from .._support.internals import LIBRARIES, Storage, Terminal, read, storage_rows, storages
+from .._support.internals import LIBRARIES, Storage, Terminal, read, read_rows, storage_rows, storages
 from .._support.parallel import anywhere
 from .._support.types import Expression, Form
 from .graph import Step
@@ -78,6 +79,7 @@ class Ledger:
         self._places: dict[int, _Place] = {}
         self._others: dict[int, int] = {}
         self._written: dict[int, object] = {}  # these hold on to everything whose id is a key
+        self._spared: dict[int, np.ndarray] = {}  # of the arrays that were written only in part, the other rows
         self._read: dict[int, Terminal] = {}
         self._latest: dict[Hashable, Values] = {}
         self._known: dict[Hashable, tuple] = {}
@@ -213,9 +215,25 @@ class Ledger:
         """The terminals that were read, and never written."""
         return [one for one in self._read.values() if not any(id(part) in self._written for part, _ in storages(one))]
 
+    def remnants(self) -> list[tuple[Terminal, Callable[[], np.ndarray]]]:
+        """The terminals that were read, and written only in part; each with a call that gives the rest of an array."""
+        found = []
+        for terminal in self._read.values():
+            arrays = [storage for storage, _ in storages(terminal)]
+            if any(id(storage) in self._written for storage in arrays):
+                spared = ((storage, self._spared_rows(storage)) for storage in arrays)
+                found += [(terminal, partial(read_rows, storage, rows)) for storage, rows in spared if rows.any()]
+        return found
+
+    def _spared_rows(self, storage: Storage) -> np.ndarray:
+        """Which of an array's owned rows have not been written."""
+        if id(storage) in self._spared:
+            return self._spared[id(storage)]
+        return np.full(storage_rows(storage, self.comm), id(storage) not in self._written)
+
     def written(self) -> Iterable[Terminal]:
-        """The terminals that were given values that depend on m, for as long as anything else holds them."""
-        return weakref.WeakSet(self._targets.values())
+        """The terminals that were left with values that depend on m, for as long as anything else holds them."""
+        return weakref.WeakSet(one for one in self._targets.values() if any(self.holds(s) for s, _ in storages(one)))
 
     def times(self, terminal: Terminal) -> list[int]:
         """When, by the `clock`, a terminal was given values that were computed from fields."""
@@ -249,6 +267,11 @@ class Ledger:
         if component := parts[0][1]:
             variable = self._merge(parts[0][0], sizes[0], component, variable)
         for index, ((storage, _), start) in enumerate(zip(parts, accumulate(sizes, initial=0), strict=False)):
+            if touched is None and not component:
+                self._spared.pop(id(storage), None)
+            else:
+                spared = self._spared[id(storage)] = self._spared_rows(storage)
+                spared[component or slice(None)] &= False if touched is None else ~touched[start : start + sizes[index]]
             self._written[id(storage)] = storage
             if variable is None:
                 self._places.pop(id(storage), None)

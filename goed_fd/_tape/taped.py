@@ -63,10 +63,13 @@ class Taped:
         What the function returned, as a one-column block for each.
     unused
         The names of the unknowns on which no result depends.
-    inputs
-        The Functions and Constants that it read and did not write.
-    written, work
-        What it wrote, and how many unknowns its steps have in all: a measure of the cost of a sweep.
+    inputs, remnants, written
+        The Functions and Constants that it read and did not write, those that it wrote only in part, and those that it
+        left with its own results. See `Ledger`.
+    work
+        How many unknowns its steps have in all: a measure of the cost of a sweep.
+    switches
+        The first line at which m decides a "jump" or a "kink".
     derivatives
         Its tangent, adjoint and, with `second_order`, Hessian actions.
     affine
@@ -105,10 +108,10 @@ class Taped:
         with shared_factorisations(keep) if factored else nullcontext():
             recording = self._record(allowance)
             found = factor(recording, calculus, room, second_order, factored)
-        self.derivatives, self.affine, self._switches = found.derivatives, found.affine, found.switches
+        self.derivatives, self.affine, self.switches = found.derivatives, found.affine, found.switches
         self.results, self.quadratic = _blocks(recording.results, layout.comm), False
         self.unused, self.inputs = recording.unused, recording.ledger.inputs()
-        self.written = recording.ledger.written()
+        self.remnants, self.written = recording.ledger.remnants(), recording.ledger.written()
         self.work = layout.comm.allreduce(sum(recording.ledger.rows[step.output] for step in self.derivatives.steps))
         self.inexactness = max((one.tolerance for one in recording.path if isinstance(one, Solve)), default=0.0)
         self.hessian_width = _hessian_width(self.derivatives, allowance, layout.comm)
@@ -160,7 +163,7 @@ class Taped:
             comm=layout.comm,
             second_order=self._second_order,
             inexactness=self.inexactness,
-            switches=self._switches,
+            switches=self.switches,
             affine=self.affine,
         )
         audit.carry_out(must_be_affine)

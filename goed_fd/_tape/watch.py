@@ -223,13 +223,19 @@ class Watch:
         if id(held) not in self._valued:
             self._valued[id(held)] = self._value_of(name, held)
 
-    def settle(self, inputs: Iterable = (), written: Iterable = ()) -> None:
+    def _name_of(self, terminal: fd.Function | fd.Constant) -> str:
+        if id(terminal) in self._valued:
+            return self._valued[id(terminal)].name
+        return "a Constant" if isinstance(terminal, fd.Constant) else f"the Function {terminal.name()!r}"
+
+    def settle(self, inputs: Iterable = (), remnants: Iterable = (), written: Iterable = ()) -> None:
         """Add the inputs that the tape shows, and forget the function's own work: what its run has changed."""
         own_work = {id(terminal) for terminal in written}
         own_work.update(key for key, item in self._valued.items() if item.now() != item.known)
         for terminal in inputs:
-            is_constant = isinstance(terminal, fd.Constant)
-            self.add_value("a Constant" if is_constant else f"the Function {terminal.name()!r}", terminal)
+            self.add_value(self._name_of(terminal), terminal)
+        for terminal, rest in remnants:
+            self.add(self._name_of(terminal), lambda rest=rest: checksum(rest()))  # type: ignore[misc]
         self._valued = {key: item for key, item in self._valued.items() if key not in own_work}
         self._drop(lambda item: item.now() != item.known)
 
