@@ -40,6 +40,8 @@ SHAPES = {
     "commented header": "# name,x,y\n" + ROWS,
     "field widths": "#  dec_lat_va -- latitude\n#\nagency_cd\tsite_no\tstation_nm\tdec_lat_va\tdec_long_va\talt_va\n"
     "5s\t15s\t50s\t16s\t16s\t8s\nAB\t007\tMILL CREEK, UPPER\t40.25\t10.5\t 3.1\nAB\t08\tFORD\t41\t11\t\n",
+    "abbreviations": "Site No.,Easting,Northing\n" + ROWS,
+    "a block of metadata": "id,lon,lat,kind\nsurvey,8,50,wells\n\nname,x,y\n" + ROWS,
     "ours win": "name,x,y,id,lat,lon,Easting\n007,10.5,40.25,1,2,3,4\n08,11,41,5,6,7,8\n",
     "empty columns": "name,x,y,z,cost,kind,bias_std\n007,10.5,40.25,,,,\n08,11,41\n",
 }
@@ -57,6 +59,8 @@ def test_a_row_that_is_commented_out_is_never_a_candidate_in_silence(read):
     assert read("well,lon,lat\n#1,1,2\n#2,3,4\nB7,5,6\n").names == ["#1", "#2", "B7"]
     with pytest.warns(UserWarning, match="# at the start of row 3"):
         read("site_no,lon,lat\n0011,1,2\n#0012,3,4\n")
+    with pytest.warns(UserWarning, match="# at the start of row 2"):
+        read("site_no,lon,lat\n#007,1,2\nB7,3,4\n")
 
 
 def test_the_columns_that_an_error_suggests_read_the_file(read):
@@ -88,6 +92,9 @@ def test_a_plain_sheet_is_not_refused_for_what_else_it_holds(read):
 def test_repeated_candidates_are_named(read):
     with pytest.warns(UserWarning, match=r"repeated .*'W1' \(3 times, first in rows 2 and 4\)\. "):
         read("well,x,y,level\nW1,1,2,5\nW2,3,4,5\nW1,1,2,6\nW1,1,2,7\n")
+    with pytest.warns(UserWarning, match=r"repeated .*'W1' \(2 times"):
+        read("well,x,y\nW1,1,2\nW2,300,400\nW1,1.01,2\n")
+    assert len(read("well,x,z,y\nW1,1,-5,2\nW2,30000,-5,40000\nW1,1,-6,2\n")) == 3
     assert read("well,x,kind,bias_std\nW1,1,dip,\nW1,1,logger,0.2\n").bias_std.tolist() == [0, 0.2]
 
 
@@ -96,6 +103,8 @@ def test_repeated_candidates_are_named(read):
     [
         ("Code,E,N\n1,2,3", {}, "Its columns are 'Code', 'E', 'N'.*columns="),
         ("Easting,lat\n1,2", {}, "no column is the y that goes with 'Easting'"),
+        ("x,y,lon,lat\n1,2,3,4", {"columns": {"x": "lon"}}, "no column is the y that goes with 'lon'"),
+        ("name,x,y\nA,-,-\nB,3,4", {}, "row 2 has '-'"),
         ("x,y\n1,2", {"columns": {"name": "Code"}}, "no column 'Code'"),
         ("x,y\n1,2", {"columns": {"x": "E"}}, "no column 'E'"),
         ("x,y\n1,2", {"columns": {"East": "x"}}, "columns must map"),

@@ -9,7 +9,8 @@ _ALIASES = {  # without separators, as `_key` leaves them
     "x": "easting eastings xutm utmx utme utmeast utmeasting xcoord xcoordinate coordx pointx",
     "y": "northing northings yutm utmy utmn utmnorth utmnorthing ycoord ycoordinate coordy pointy",
     "z": "zcoord zcoordinate coordz",
-    "name": "siteno siteid sitenumber station stationid stationno stationnumber well wellid wellno id",
+    "name": "siteno siteid sitenumber station stationid stationno stationnumber well wellid wellno id "
+    "siteno. stationno. wellno. site# station# well#",
 }
 _DEGREES = {
     "x": "longitude lon long lng declongva decimallongitude longitudemeasure longitudedd londd longdd",
@@ -76,9 +77,9 @@ class Header:
         """Whether a column has one of our names as its heading."""
         return _key(ours) in self._keys
 
-    def is_chosen(self, *names: str) -> bool:
-        """Whether the user chose the column for any of these."""
-        return any(ours in self._columns for ours in names)
+    def is_chosen(self, ours: str) -> bool:
+        """Whether the user chose the column for one of our names."""
+        return ours in self._columns
 
     @property
     def score(self) -> int:

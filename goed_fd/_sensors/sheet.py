@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
@@ -21,12 +21,13 @@ MAX_BYTES = 50_000_000  # a million candidates, with names
 FORMULA_STARTS = ("=", "+", "-", "@")
 _DELIMITERS = ";\t|,"
 _TEXTS = ("name", "kind")
+_NEARLY = 1e-3  # of the extent of the list, along each axis
 _ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|##+)")  # as a spreadsheet shows one
 _WIDTH = re.compile(r"\d+[snd]")
 _UNIT = re.compile(
     r"([^\W\d_]+[\s_.-]+)*([kcm]?m|(kilo|centi|milli)?met(er|re)s?|ft|ftus|feet|foot|mi|miles?|dd|utm"
     r"|(dec(imal)?)?deg(rees?)?[nesw]?)"
-    r"(?![^\W_])|°|-$",
+    r"(?![^\W_])|°",
     re.IGNORECASE,
 )
 
@@ -72,7 +73,8 @@ def _table(text: str, columns: Columns) -> tuple[str, Header, list[Row]]:
             header = Header(cells, columns)
             if score := header.score:  # a comment may list the columns, but a header may be written as a comment too
                 is_uncommented = score > 1 and not cells[0].startswith("#")
-                found.append(((is_uncommented, score, -line), delimiter, header))
+                is_ours = header.has("x") and header.has("y") and not any(map(meanings_of, cells))
+                found.append(((is_uncommented, is_ours, score, -line), delimiter, header))
     if not found:
         tried = [cells for rows in starts.values() for _, cells in rows[:200] if not cells[0].startswith("#")]
         widest = Header(max(tried, key=lambda cells: sum(map(bool, cells)), default=[]), columns)
@@ -83,6 +85,17 @@ def _table(text: str, columns: Columns) -> tuple[str, Header, list[Row]]:
         )
     rank, delimiter, header = max(found, key=lambda option: option[0])
     return delimiter, header, [row for row in _rows(text, delimiter) if row[0] > -rank[-1]]
+
+
+def _are_a_pair(header: Header, places: dict[str, int]) -> bool:
+    """Whether x and y are of one system, as far as their headings and the user's choice tell."""
+    chosen = [axis for axis in "xy" if header.is_chosen(axis)]
+    if "y" not in places:
+        return header.is_plain or bool(chosen)
+    in_degrees = [axis for axis in "xy" if header.is_in_degrees(places[axis])]
+    if len(in_degrees) != 1 or len(chosen) == 2:
+        return True
+    return bool(chosen) and chosen != in_degrees  # a heading that the user has to name may mean degrees too
 
 
 def _places(header: Header, with_noise: bool, sheet: Sheet) -> dict[str, int]:
@@ -101,12 +114,11 @@ def _places(header: Header, with_noise: bool, sheet: Sheet) -> dict[str, int]:
     if "z" in places and "y" not in places:
         raise ValueError("the header row has a column z but no column y. Name the coordinates x, y and z, in turn.")
     sheet.in_degrees = header.is_in_degrees(places["x"])
-    if not header.is_plain and not header.is_chosen("x", "y"):
-        if "y" not in places or header.is_in_degrees(places["y"]) != sheet.in_degrees:
-            raise ValueError(
-                f"no column is the y that goes with {header.cells[places['x']]!r}. {header.listing()} Say which to "
-                f"use, as in columns={ {'x': header.cells[places['x']], 'y': 'North'}!r}, with None for y in 1D."
-            )
+    if not _are_a_pair(header, places):
+        raise ValueError(
+            f"no column is the y that goes with {header.cells[places['x']]!r}. {header.listing()} Say which to "
+            f"use, as in columns={ {'x': header.cells[places['x']], 'y': 'North'}!r}, with None for y in 1D."
+        )
     if with_noise:
         places |= {f"noise_std_{count}": place for count, place in enumerate(header.noise_of_each_reading(), 1)}
     return places
@@ -123,7 +135,7 @@ def _candidate_rows(rows: list[Row], places: dict[str, int], sheet: Sheet) -> li
             is_numbered = 0 not in axes and re.fullmatch(r"#\d+", cells[0]) and any(cells[1:])
             if not is_numbered and not all(map(meanings_of, coordinates)):
                 continue
-            if has_plain_numbers or not re.match(r"#\d", cells[0]):  # as in "#3", a usual name for a well
+            if has_plain_numbers or not re.match(r"#[1-9]", cells[0]):  # as in "#3", a usual name for a well
                 sheet.doubts.append(
                     f"has a # at the start of row {line}, which has coordinates and was read as a candidate. Remove "
                     "the row or the #."
@@ -202,17 +214,23 @@ def _parse(text: str, columns: Columns, decimal: str | None, with_noise: bool) -
 
 
 def _repeats(columns: dict[str, Any], lines: list[int]) -> list[str]:
-    """A doubt about rows that have one place and one kind."""
-    blank = [""] * len(lines)
-    keys = list(zip(map(tuple, columns["points"].tolist()), columns.get("kind", blank), strict=True))
-    repeated = [key for key, times in Counter(keys).items() if times > 1]
+    """A doubt about rows of one kind that have one place, or one name and nearly one place."""
+    blank, points = [""] * len(lines), columns["points"]
+    names, kinds = columns.get("name", blank), columns.get("kind", blank)
+    nearly = _NEARLY * np.ptp(points, axis=0)
+    first_called: dict[tuple[str, str], int] = {}
+    stations = defaultdict(list)
+    for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
+        first = first_called.setdefault((name, kind), row) if name else row
+        is_resurveyed = first != row and (abs(points[row] - points[first]) <= nearly).all()
+        stations[tuple(points[first if is_resurveyed else row].tolist()), kind].append(row)
+    repeated = [(place, rows) for (place, _), rows in stations.items() if len(rows) > 1]
     if not repeated:
         return []
-    names, shown = columns.get("name", blank), []
-    for key in repeated[:5]:
-        rows = [row for row, other in enumerate(keys) if other == key]
+    shown = []
+    for place, rows in repeated[:5]:
         called = " and ".join(map(repr, list(dict.fromkeys(names[row] for row in rows if names[row]))[:3]))
-        shown.append(f"{called or key[0]} ({len(rows)} times, first in rows {lines[rows[0]]} and {lines[rows[1]]})")
+        shown.append(f"{called or place} ({len(rows)} times, first in rows {lines[rows[0]]} and {lines[rows[1]]})")
     more = f", and {len(repeated) - 5} more" if len(repeated) > 5 else ""
     return [
         f"has repeated candidates, at one place and of one kind: {', '.join(shown)}{more}. A design may choose such a "
