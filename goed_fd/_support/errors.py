@@ -27,6 +27,14 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def no_finite_derivative(what: str) -> str:
+    """The message for a derivative that is infinite or NaN."""
+    return (
+        f"There is no finite derivative of {what} at this point. Smooth any root or norm that reaches zero, as in "
+        "sqrt(dot(w, w) + 1e-20); or choose another point, with at=."
+    )
+
+
 def positive_number(value: Any, name: str, *, or_zero: bool = False) -> float:
     """Return `value` as a finite, positive ``float``, or say why it is not one."""
     try:

@@ -10,13 +10,14 @@ import numpy as np
 from mpi4py import MPI
 
 from .._linalg.direct import shared_factorisations
-from .._support.errors import ModelError
+from .._support.errors import ModelError, no_finite_derivative
 from .._support.parallel import anywhere, total, warn
 from . import jumps
 from .check import ALARM, Line, Mismatch, size, tolerance
 from .graph import Blocks, Derivatives
 
 Measure = Callable[[Blocks], np.ndarray]
+_LOOSE = " Its recorded forms are affine, so first try tighter tolerances in its solvers, the absolute ones too."
 _SMOOTH = (
     "Smooth it: 0.5 + 0.5 * tanh(x / width) for a step and sqrt(x**2 + width**2) for abs(x), with a width not far "
     "below the prior's spread of x"
@@ -109,7 +110,7 @@ class Audit:
         """The measured slopes, a row for each direction, and the second derivatives between the directions."""
         tangents, count = derivatives.tangent(block), block.shape[1]
         if anywhere(self.comm, any(one is not None and not np.isfinite(one).all() for one in tangents)):
-            raise ModelError(f"There is no finite derivative of {self.what} at this point. Choose another, with at=.")
+            raise ModelError(no_finite_derivative(self.what))
         columns = [[one if one is None else one[:, i : i + 1] for one in tangents] for i in range(count)]
         curvature = np.zeros((count, count))
         if self.second_order:
@@ -163,9 +164,10 @@ class Audit:
     def _check_affinity(self, lines: list[Line], required: bool) -> None:
         straight = all(line.is_straight(self.affine) for line in lines)
         if required and not straight:
+            unseen = f"{_LOOSE}{self.suspects()}" if self.affine else ""
             raise ModelError(
                 "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
-                "design is then locally optimal, and the posterior is the Laplace approximation."
+                f"design is then locally optimal, and the posterior is the Laplace approximation.{unseen}"
             )
         if self.affine and not straight:  # the slope is right here, so something that the tape lacks takes over
             share = self._share_of_jumps(0)
@@ -173,7 +175,7 @@ class Audit:
                 f"The tape of {self.what} is affine, but misses {share:.0%} of its change across the prior. It has a "
                 "jump, or a part that is off the tape."
             )
-            self._object(share, 0, message + (self.suspects() if share > jumps.NOTICEABLE[0] else ""))
+            self._object(share, 0, message)
         self.affine = self.affine and straight
 
     def _expansion(self, step: float) -> list[np.ndarray] | None:
@@ -197,9 +199,9 @@ class Audit:
 
     def _object(self, share: float, order: int, message: str) -> None:
         if share > jumps.SERIOUS[order]:
-            raise ModelError(message)
+            raise ModelError(message + self.suspects())
         if share > jumps.NOTICEABLE[order]:
-            warn(self.comm, message)
+            warn(self.comm, message + self.suspects())
 
     def _check_smoothness(self) -> None:
         """Refuse jumps that the prior crosses and, for second derivatives, kinks."""

@@ -18,7 +18,10 @@ from .record import Recording
 
 _DATA = "The values in .dat.data or .dat.vec are off the tape. Write u.assign(v) or u.interpolate(expression)."
 _MATH = "The math module takes an assembled number off the tape. Use NumPy's function, such as numpy.log(J), or UFL's."
-_LOST = "This number reaches no result on the tape. A NumPy array drops it: write sum(numbers), not numpy.sum."
+_LOST = (
+    "This number reaches no result on the tape. A NumPy array drops it, as do numpy.sum and the other functions that "
+    "make one. Keep numbers in a list, and use Python's own sum and arithmetic."
+)
 _TRANSFER = "prolong, restrict and inject are off the tape. Write fine.interpolate(coarse)."
 _PAUSED = "Work under stop_annotating is off the tape. Move it out of that block."
 _KNOWN = {

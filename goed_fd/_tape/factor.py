@@ -11,7 +11,7 @@ import ufl
 
 from .._linalg.sparse import Diagonal, Selection
 from .._support import internals
-from .._support.errors import ModelError
+from .._support.errors import ModelError, no_finite_derivative
 from .._support.parallel import anywhere, warn
 from .._support.progress import progress
 from .foreign import Replay
@@ -121,7 +121,7 @@ def _add_curvature(walk: Walk, tape: Derivatives, recording: Recording) -> None:
     solved = {step.output for step in tape.steps if step.solver}
     multipliers = tape.multipliers(np.ones((walk.one, 1)))
     if anywhere(walk.comm, not all(np.isfinite(one).all() for one in multipliers.values())):
-        raise ModelError(f"There is no finite derivative of {recording.what} at this point. Choose another, with at=.")
+        raise ModelError(no_finite_derivative(recording.what))
     for variable in progress([one for one in multipliers if one in walk.second], "Second derivatives"):
         terms = list(walk.second[variable](multipliers.pop(variable)))
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from .._linalg.layout import Layout
-from .._support.errors import ModelError, SolveError
+from .._support.errors import ModelError, SolveError, no_finite_derivative
 from .._support.parallel import anywhere, total
 from .._support.types import Goal, Unknown
 from .graph import Blocks
@@ -72,7 +72,7 @@ class Expansion:
         dual = taped.derivatives.adjoint([np.ones((int(layout.comm.rank == 0), 1))])
         self.gradient = np.zeros((layout.rows, 1)) if dual is None else dual
         if anywhere(layout.comm, not np.isfinite(self.gradient).all()):
-            raise ModelError("The goal has no finite derivative at this point. Expand it elsewhere, with at=.")
+            raise ModelError(no_finite_derivative(_WHAT))
         if directions is not None:
             taped.check(directions, self._number)
 

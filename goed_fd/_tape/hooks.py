@@ -29,7 +29,10 @@ from .ledger import OURS, Ledger, package, user_line
 from .operations import Assembly, Interpolation, Refusal
 
 AT_POINTS = "u.at and PointEvaluator are off the tape. Interpolate to a VertexOnlyMesh, or integrate a narrow bump."
-AS_FLOAT = "float(...) takes a number off the tape. Keep it as it is: as assembled, or as a Real Function."
+AS_FLOAT = (
+    "float(...) takes a number off the tape, as a NumPy array of numbers does. Keep it as it is: as assembled, in a "
+    "plain list, or as a Real Function."
+)
 _NUMPY_NAMES = {"Ln": "log", "Acos": "arccos", "Asin": "arcsin", "Atan": "arctan"}
 _DECISIONS = [f"__{name}__" for name in "lt le gt ge round int floor ceil trunc floordiv mod array_ufunc".split()]
 _VALIDATIONS = (np.isfinite, np.isnan, np.isinf)

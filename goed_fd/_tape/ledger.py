@@ -217,7 +217,7 @@ class Ledger:
 
     def remnants(self) -> list[tuple[Terminal, Callable[[], np.ndarray]]]:
         """The terminals that were read, and written only in part; each with a call that gives the rest of an array."""
-        found = []
+        found: list = []
         for terminal in self._read.values():
             arrays = [storage for storage, _ in storages(terminal)]
             if any(id(storage) in self._written for storage in arrays):

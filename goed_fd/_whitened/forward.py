@@ -9,7 +9,7 @@ from .._priors.gaussian import Gaussian
 from .._sensors.noise import Noise
 from .._sensors.observer import Observer
 from .._sensors.readings import Readings
-from .._support.errors import SolveError
+from .._support.errors import SolveError, no_finite_derivative
 from .._support.parallel import anywhere
 from .._tape.graph import Blocks
 from .._tape.taped import Taped, run
@@ -57,7 +57,7 @@ class Linearisation:
         if dual is None:
             return np.zeros((self.prior.space.rows, weights.shape[1]), order="F")
         if anywhere(self.prior.layout.comm, not np.isfinite(dual).all()):
-            raise SolveError("The forward model has no finite derivative at this m. Choose another point, with at=.")
+            raise SolveError(no_finite_derivative(_WHAT))
         return self.prior.whiten(dual)
 
     def check(self, noise: Noise, must_be_affine: bool) -> None:
