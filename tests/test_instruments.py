@@ -124,13 +124,28 @@ def test_gaps(site):
     assert whole(problem.posterior([1], [np.nan]).std()) == pytest.approx(dense.C.diagonal() ** 0.5)
 
 
-def test_kinds_matter_only_to_a_model_that_gives_dicts(site):
-    forward, prior = lambda m: poisson(site.V, m), site.problem.prior  # noqa: E731
-    designs = [
-        goed.place_sensors(goed.DOptimal(goed.InverseProblem(forward, prior, sensors)), 3, min_distance=0.01)
-        for sensors in (goed.Sensors(PLACES, 0.1), goed.Sensors(PLACES, 0.1, kinds=KINDS))
-    ]
-    assert designs[0] == designs[1]
+def test_a_sheets_kinds_matter_only_to_a_model_that_gives_dicts(site, folder):
+    def place(sensors, **constraints):
+        problem = goed.InverseProblem(lambda m: poisson(site.V, m), site.problem.prior, sensors)
+        return goed.place_sensors(goed.DOptimal(problem), 2, **constraints)
+
+    sheet, twins = folder / f"sites_{fd.COMM_WORLD.rank}.csv", [(0.5, 0.5), (0.5, 0.5), (0.2, 0.9)]
+    sheet.write_text("x,y,kind\n0.5,0.5,level\n0.5,0.5,heat\n0.2,0.9,level\n")
+    exported, plain = goed.Sensors.from_csv(sheet, 0.1), goed.Sensors(twins, 0.1)
+    assert place(exported, min_distance=0.01) == place(plain, min_distance=0.01)
+    with pytest.warns(UserWarning, match="repeated candidates: .*'level'.*'heat'"):
+        assert place(exported, fixed=[0, 1]).kinds is None
+    for meant in (
+        goed.Sensors(twins, 0.1, kinds=exported.kinds),
+        goed.Sensors.from_csv(sheet, 0.1, columns={"kind": "kind"}),
+    ):
+        assert place(meant, fixed=[0, 1], min_distance=0.01).kinds == ["level", "heat"]
+
+
+def test_a_design_keeps_the_correlation_of_its_own_kinds_only(site):
+    criterion = goed.DOptimal(site.problem)
+    assert list(goed.place_sensors(criterion, 1, quotas=[("logger", 1, 1)]).correlation) == ["logger"]
+    assert goed.place_sensors(criterion, 1, quotas=[("logger", 0, 0)]).correlation is None
 
 
 def test_bad_instruments(site):

@@ -11,7 +11,7 @@ from .._design.design import Design, DesignLike
 from .._inference.posterior import design_shares
 from .._search.choose import SEARCHES, fewest
 from .._search.constraints import Constraints
-from .._sensors.sensors import Sensors, fingerprint, subset
+from .._sensors.sensors import Sensors, attributes_at, describe, fingerprint, kinds_are_incidental, subset
 from .._support.errors import positive_number, whole_number
 from .._support.parallel import warn
 from .._tape.record import untaped
@@ -60,14 +60,29 @@ def _candidates(assessed: Assessed) -> Sensors:
     return subset(sensors, None)
 
 
+def _kinds_matter(assessed: Assessed) -> bool:
+    """A sheet's kind column may describe anything. It counts only once the model or the noise tells kinds apart."""
+    problem = assessed.snapshot.whitened
+    in_use = problem.readings.by_kind or isinstance(problem.sensors.correlation, dict)
+    return problem.sensors.kinds is not None and (in_use or not kinds_are_incidental(problem.sensors))
+
+
+def _warn_of_twins(sensors: Sensors, chosen: list[int], comm: MPI.Comm) -> None:
+    """The reader of a sheet passes rows at one place if their kinds differ, not knowing that kinds will not matter."""
+    first_at: dict[tuple, int] = {}
+    for index in chosen:
+        first = first_at.setdefault(tuple(sensors.points[index]), index)
+        if sensors.kinds and sensors.kinds[first] != sensors.kinds[index]:
+            return warn(
+                comm,
+                f"The design has repeated candidates: {describe(sensors, first)} and {describe(sensors, index)} read "
+                "the same, as the model gives no dict by kind. Unless that is meant, keep one row for each station.",
+            )
+
+
 def _design(criterion: Criterion, assessed: Assessed, sensors: Sensors, chosen: list[int]) -> Design:
     problem, assessment, goals = assessed.snapshot.whitened, assessed.assessment, assessed.goals
     indices = np.array(chosen, dtype=int)
-
-    def pick(entries: list | np.ndarray | None) -> Any:
-        if entries is None or isinstance(entries, np.ndarray):
-            return entries if entries is None else entries[indices]
-        return [entries[index] for index in chosen]
 
     def each_goal(design: list[int]) -> np.ndarray:
         return np.sqrt(assessment.terms(sorted(design)).values.mean(axis=0))
@@ -76,17 +91,16 @@ def _design(criterion: Criterion, assessed: Assessed, sensors: Sensors, chosen: 
     if goals and goals.several:
         extras |= {"goals": goals.names, "weights": assessment.weights}
         extras |= {"goal_std_before": each_goal([]), "goal_std_after": each_goal(chosen)}
-    if goals and len(problem.prior.layout.parts) > 1:
+    one_model = problem.affine or not assessed.sampled  # shares need the linearisation that goes with each gradient
+    if goals and one_model and len(problem.prior.layout.parts) > 1:
         gradients = goals.gradients(assessment.weights)
         whole = (assessment.value([]), assessment.value(chosen)) if criterion.name == "Gq" else (0.0, 0.0)
         extras["variance_shares"] = design_shares(assessed.snapshot.prior, problem, indices, gradients, whole) or None
-    matters = problem.readings.by_kind or isinstance(sensors.correlation, dict)
+    attributes = attributes_at(sensors, chosen)
+    if not _kinds_matter(assessed):
+        attributes["kinds"] = None
     return Design(
         indices=indices,
-        points=sensors.points[indices],
-        names=pick(sensors.names),
-        noise_std=pick(sensors.noise_std),
-        cost=pick(sensors.cost),
         criterion=criterion.name,
         value=assessment.value(chosen),
         empty_value=assessment.value([]),
@@ -94,12 +108,10 @@ def _design(criterion: Criterion, assessed: Assessed, sensors: Sensors, chosen: 
         failure_values=np.array([assessment.value([*chosen[:i], *chosen[i + 1 :]]) for i in range(len(chosen))]),
         _candidates=fingerprint(sensors),
         _comm=problem.team.everyone,
-        kinds=pick(sensors.kinds) if matters else None,
-        bias_std=pick(sensors.bias_std),
-        correlation=sensors.correlation,
         rests_on=assessed.rests_on,
         standard_error=float(np.nan_to_num(assessed.error(chosen))),
         of=assessed.of,
+        **attributes,
         **extras,
     )
 
@@ -174,7 +186,7 @@ def place_sensors(
         min_distance=positive_number(min_distance, "min_distance", or_zero=True),
         budget=None if budget is None else positive_number(budget, "budget", or_zero=True),
         quotas=_quotas(sensors, quotas, problem.team.everyone),
-        kinds=np.unique(sensors.kinds, return_inverse=True)[1] if sensors.kinds and problem.readings.by_kind else None,
+        kinds=np.unique(sensors.kinds or [], return_inverse=True)[1] if _kinds_matter(assessed) else None,
     )
 
     def choose() -> list[int]:
@@ -187,4 +199,6 @@ def place_sensors(
     chosen = assessed.assessment.search(problem.team, choose)
     if search != "greedy":
         chosen = [*fixed, *sorted(chosen[len(fixed) :])]
+    if sensors.kinds and not _kinds_matter(assessed):
+        _warn_of_twins(sensors, chosen, problem.team.everyone)
     return _design(criterion, assessed, sensors, chosen)

@@ -49,6 +49,7 @@ class Sensors:
     """
 
     _in_degrees = False  # whether a sheet gave the points as a longitude and a latitude
+    _incidental_kinds = False  # whether they come from a column of a sheet that nobody asked for
 
     def __init__(
         self,
@@ -137,6 +138,7 @@ class Sensors:
             bias_std=found["bias_std"],
         )
         sensors._in_degrees = sheet.in_degrees and transform is None
+        sensors._incidental_kinds = "kind" not in (columns or {})
         return sensors
 
     @classmethod
@@ -257,8 +259,13 @@ def subset(sensors: Sensors, indices: Iterable[int] | None = None) -> Sensors:
         correlation=sensors.correlation,
     )
     copy = whole if indices is None else Sensors(**attributes_at(whole, indices))
-    copy._in_degrees = sensors._in_degrees
+    copy._in_degrees, copy._incidental_kinds = sensors._in_degrees, sensors._incidental_kinds
     return copy
+
+
+def kinds_are_incidental(sensors: Sensors) -> bool:
+    """Whether the kinds came with a sheet, and the user has neither given nor chosen them."""
+    return sensors._incidental_kinds
 
 
 def warn_of_degrees(sensors: Sensors, mesh: Mesh) -> None:
