@@ -157,3 +157,20 @@ def test_the_model_is_checked_again_where_the_data_lead():
     problem.posterior([0, 1], [0.5, 0.5])
     with pytest.warns(UserWarning, match=r"not to be trusted.*\.dat\.data"):
         problem.posterior([0, 1], [2.5, 2.5])
+
+
+def test_a_model_that_has_passed_for_affine_is_followed_beyond_its_kink():
+    mesh = fd.UnitIntervalMesh(4)
+    prior, sensors = goed.ScalarPrior(mesh, 0.0, 1.0), goed.Sensors([[0.5]], 1e-3)
+    problem = goed.InverseProblem(lambda m: m + fd.max_value(m - 3.5, 0), prior, sensors)
+    assert float(problem.posterior([0], [4.5]).mean) == pytest.approx(4.0, abs=1e-5)
+
+
+def test_a_map_point_on_a_kink_is_given_with_a_warning():
+    """Below zero the cost falls with the prior's slope, and above it rises with the misfit's."""
+    mesh = fd.UnitIntervalMesh(4)
+    prior, sensors = goed.ScalarPrior(mesh, 0.2, 1.0), goed.Sensors([[0.5]], 0.1)
+    problem = goed.InverseProblem(lambda m: fd.max_value(m, 0), prior, sensors, at=0.2)
+    with pytest.warns(UserWarning, match="may sit on the kink"):
+        posterior = problem.posterior([0], [-0.02])
+    assert abs(float(posterior.mean)) <= 0.5 * float(posterior.std())

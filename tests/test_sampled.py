@@ -1,5 +1,7 @@
 """The sampled criterion, several goals, and what a design says of itself."""
 
+from functools import partial
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -119,6 +121,27 @@ def test_a_design_says_what_its_deviation_rests_on(affine):
         (goed.GsOptimal(problem, cubic, samples=2), "samples"),
     ):
         assert goed.place_sensors(criterion, 1).rests_on == rests_on
+
+
+def test_a_design_after_a_laplace_approximation_is_not_called_exact():
+    mesh, sensors = square(2)[0].mesh(), goed.Sensors([(0.5, 0.5)], 0.1)
+    prior = goed.ScalarPrior(mesh, 1.0, 0.3)
+    for first, rests_on in ((lambda m: 2 * m, "exact"), (lambda m: m * m, "approximation")):
+        posterior = goed.InverseProblem(first, prior, sensors, at=1.0).posterior([0], [1.5])
+        later = goed.InverseProblem(lambda m: m.old + m.new, goed.JointPrior(old=posterior, new=prior), sensors)
+        assert goed.place_sensors(goed.DOptimal(later), 1).rests_on == rests_on
+
+
+def test_a_model_that_is_linearised_at_each_sample_gives_no_shares():
+    mesh = square(2)[0].mesh()
+    prior = goed.JointPrior(seen=goed.ScalarPrior(mesh, 0.0, 1.0), unseen=goed.ScalarPrior(mesh, 0.0, 0.2))
+    problem = goed.InverseProblem(lambda m: m.seen**3 + m.seen, prior, goed.Sensors([(0.5, 0.5)], 0.01), at=prior.mean)
+    sampled, linear = (
+        goed.place_sensors(kind(problem, lambda m: total(m.seen + m.unseen)), 1)
+        for kind in (partial(goed.GsOptimal, samples=4), goed.GlOptimal)
+    )
+    assert sampled.variance_shares is None
+    assert linear.variance_shares["unseen"][1] == pytest.approx(0.2**2 / linear.value)
 
 
 def test_the_worth_map_and_the_budget_curve(affine):

@@ -12,6 +12,7 @@ from .._criteria.assessment import Assessment, Maker
 from .._criteria.methods import METHODS, assess
 from .._criteria.sampled import relinearised
 from .._design.design import DesignLike
+from .._inference.posterior import Posterior
 from .._support.errors import whole_number
 from .._support.parallel import anywhere, warn
 from .._support.types import Field, Goal
@@ -49,11 +50,11 @@ def _settings(problem: Whitened, method: str, rank: int | None, probes: int | No
     return Settings(rank, probes, problem.team.seed(seed))
 
 
-def _basis(exact_model: bool, method: str, rank: int | None) -> str:
+def _basis(problem: Whitened, exact_model: bool, method: str, rank: int | None) -> str:
     """What a value at one point rests on."""
     if not exact_model:
         return "point"
-    return "exact" if rank is None and method != "randomized" else "approximation"
+    return "approximation" if rank is not None or method == "randomized" or problem.prior.approximate else "exact"
 
 
 def _unweighted(_: object) -> np.ndarray:
@@ -93,7 +94,8 @@ class Criterion:
     def __init__(self, problem: InverseProblem, assessed: Assessed) -> None:
         self.problem, self.method, self._assessed = problem, assessed.assessment.method, assessed
         whitened, used = assessed.snapshot.whitened, assessed.goals.used if assessed.goals else set()
-        for name in whitened.model.taped.unused:
+        inherited = isinstance(assessed.snapshot.prior, Posterior)  # from which no part can be left out
+        for name in () if inherited else whitened.model.taped.unused:
             if name not in used:
                 what = "Neither the forward model nor the goal depends" if assessed.goals else "No reading depends"
                 warn(
@@ -193,7 +195,8 @@ class AOptimal(Criterion):
         settings = _settings(whitened, method, rank, probes, seed)
         field = partial(WholeField, whitened, settings, names.index(of or ""))
         assessment = assess(whitened, [[field]], _unweighted, method, settings)
-        super().__init__(problem, Assessed(snapshot, assessment, _basis(whitened.affine, method, rank), of=of))
+        rests_on = _basis(whitened, whitened.affine, method, rank)
+        super().__init__(problem, Assessed(snapshot, assessment, rests_on, of=of))
 
 
 class DOptimal(Criterion):
@@ -214,7 +217,7 @@ class DOptimal(Criterion):
         snapshot = snapshot_of(problem)
         whitened = snapshot.whitened
         assessment = assess(whitened, [], _unweighted, method, _settings(whitened, method, rank, probes, seed))
-        super().__init__(problem, Assessed(snapshot, assessment, _basis(whitened.affine, method, rank)))
+        super().__init__(problem, Assessed(snapshot, assessment, _basis(whitened, whitened.affine, method, rank)))
 
 
 def _points(problem: Whitened, at: Field) -> list[np.ndarray]:
@@ -251,7 +254,7 @@ class _Expanded(Criterion):
         makers = [[partial(expand, index, point) for index in range(len(goals.names))] for point in points]
         assessment = assess(whitened, makers, goals.weigh, method, settings)
         exact = not anywhere(whitened.team.everyone, not goals.are_their_expansions)
-        rests_on = _basis(exact, method, rank) if exact or len(points) == 1 else "samples"
+        rests_on = _basis(whitened, exact, method, rank) if exact or len(points) == 1 else "samples"
         super().__init__(problem, Assessed(snapshot, assessment, rests_on, goals))
 
 

@@ -35,8 +35,8 @@ class Design:
     failure_values
         The criterion if each sensor in turn failed.
     rests_on
-        Whether the values are ``"exact"``, are an ``"approximation"`` from a given rank or from probes,
-        come from the model at one ``"point"``, or are an average over
+        Whether the values are ``"exact"``, are an ``"approximation"`` from a given rank, from probes or from a
+        prior that is a Laplace approximation, come from the model at one ``"point"``, or are an average over
         ``"samples"``. It is ``None`` if the file that the design came from does not say.
     standard_error
         That of `value`, where it is estimated from samples.
@@ -47,7 +47,7 @@ class Design:
         design. They are ``None`` for one goal.
     variance_shares
         For a joint prior, the fraction of the goal's variance that each unknown, the sensors' noise and, for G_q, the
-        goal's curvature are responsible for: ``{name: (before, after)}``.
+        goal's curvature are responsible for: ``{name: (before, after)}``. G_s has none for a nonlinear model.
     """
 
     indices: np.ndarray

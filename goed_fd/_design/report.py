@@ -10,7 +10,7 @@ from .record import Contents, has_noise_rows
 
 _RESTS_ON = {
     "exact": "These values are exact.",
-    "approximation": "These values are approximations, from a given rank or from random probes.",
+    "approximation": "These values are approximations, from a given rank, random probes or a Laplace prior.",
     "point": "These values are estimates, from a model at one point. A rehearsal checks them.",
     "samples": "These values are averages over samples of the prior.",
 }

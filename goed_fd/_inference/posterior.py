@@ -18,35 +18,50 @@ from .fit import Fit, Laplace, decomposition
 from .misfit import objection
 
 _CONVERGED = 1e-6  # the length of a Gauss-Newton step, in posterior deviations
+_ON_A_KINK = 0.5  # at a minimum without a derivative no step vanishes, but one this short hardly matters
+_ASIDE = 1e-2  # prior deviations, so that the check does not stand on a kink
 
 
-def _fault_at(fit: Fit, point: np.ndarray) -> str | None:
+def _fault_near(fit: Fit, point: np.ndarray) -> str | None:
     """What the check finds where the data have led. A part that is off the tape may have had no slope at `at`."""
+    nearby = point + _ASIDE * fit.space.draw(1, range(1), 1e-2)
     try:
-        fit.linearise(point).check(fit.problem.noise, must_be_affine=False)
-    except (ModelError, SolveError) as error:
+        fit.linearise(nearby).check(fit.problem.noise, must_be_affine=False)
+    except SolveError:  # the MAP point is at the edge of the model's range
+        return None
+    except ModelError as error:
         return f"The posterior is not to be trusted, as the model fails its check where the data lead. {error}"
     return None
 
 
+def _stalled(distance: float, kinks: list[str], doubt: str | None) -> str:
+    cause = "Check that the data and noise_std fit the model, and tighten its solvers."
+    if kinks:
+        cause = f"It may sit on the kink at {kinks[0]}. Smooth that, as with sqrt(x**2 + width**2) for abs(x)."
+    return (
+        f"The iteration for the MAP point did not converge: its last step was {distance:.2g} posterior deviations "
+        f"long. {doubt or cause}"
+    )
+
+
 def infer(problem: Whitened, rows: np.ndarray, data: np.ndarray) -> Laplace:
     """Fit the `data` of some rows, and warn if they contradict the model."""
-    team, noise = problem.team, problem.noise.of(rows)
+    team, noise, taped = problem.team, problem.noise.of(rows), problem.model.taped
     numbers = 2 * footprint(problem.space, len(rows), len(rows))
     memory.require(team, numbers, f"A posterior from {len(rows):,} readings", "Use fewer sensors, or more ranks.")
     fit = Fit(problem, noise, data, team)
     first = model = fit.laplace(problem.model)
     distance, fault = 0.0, None
-    if not problem.affine and len(rows):
+    if not taped.affine and len(rows):  # even if it has passed for affine: the data may lead beyond the check
         with shared_factorisations():
             model, last, distance = fit.minimise(model, _CONVERGED)
-            fault = _fault_at(fit, last.point) if problem.check and not distance else None
+            fault = _fault_near(fit, last.point) if problem.check and not distance else None
     doubt = fault or team.on_root(lambda: objection(model, noise, problem.readings, data, first))
     if distance:
-        raise SolveError(
-            f"The iteration for the MAP point did not converge: its last step was {distance:.2g} posterior deviations "
-            f"long. {doubt or 'Check that the data and noise_std fit the model, and tighten its solvers.'}"
-        )
+        kinks = list(taped.switches.values())
+        if doubt or not kinks or distance > _ON_A_KINK:
+            raise SolveError(_stalled(distance, kinks, doubt))
+        doubt = _stalled(distance, kinks, None)
     if doubt:
         warn(team.everyone, doubt)
     return model
@@ -64,6 +79,7 @@ class Posterior(Prior):
             prior,
             quick=problem.prior.quick,
         )
+        self._approximate |= not problem.affine
         self._prior, self._before, self._team, self._check = prior, problem.prior, problem.team, problem.check
         self._directions, self._eigenvalues, self._warn_if_stale = model.directions, model.singular**2, warn_if_stale
 

@@ -67,6 +67,7 @@ class Prior:
         self.mean, self._layout, self._quick = mean, _layout(mean), quick
         sources = self._layout.spaces if noise is None else noise if isinstance(noise, list | tuple) else [noise]
         self._space = WhiteSpace([part for source in sources for part in self._parts(source)])
+        self._approximate: bool = any(source._approximate for source in sources if isinstance(source, Prior))
         self._team = Team(self._layout.comm)
         self._known: dict = {}
         self._coordinates = _shapes([part.V for part in self._space.fields])
@@ -237,7 +238,7 @@ def gaussian_of(prior: Prior) -> Gaussian:
     def gaussian() -> Gaussian:
         root = guarded(prior.root, layout.rows, f"{name}.root", layout.comm, prior._watch)
         transpose = guarded(prior.root_transpose, space.rows, f"{name}.root_transpose", layout.comm, prior._watch)
-        return Gaussian(layout, space, mean, root, transpose, prior._quick, prior._known)
+        return Gaussian(layout, space, mean, root, transpose, prior._quick, prior._approximate, prior._known)
 
     if prior._watch is None and not type(prior).__module__.startswith("goed_fd."):
         test = partial(require_linear_pair, gaussian(), name)

@@ -25,6 +25,8 @@ class Gaussian:
     """``Rᵀ``, the adjoint of `colour`: derivatives with respect to m in, whitened gradients out."""
     quick: bool
     """Whether R costs little for each column of a block, as a factorisation does."""
+    approximate: bool
+    """Whether it rests on the Laplace approximation of an earlier survey."""
     known: dict
     """What has been worked out about the covariance. It lives as long as the prior."""
 
