@@ -33,6 +33,7 @@ SHAPES = {
     "latitude first": "station_id,Latitude,Longitude,elevation\n007,40.25,10.5,300\n08,41,11,310\n",
     "units": "id,lon,lat\n,degrees_east,degrees_north\n" + ROWS,
     "units of a survey": "well,Easting,Northing\n,US survey feet,US survey feet\n" + ROWS,
+    "no units": "id,x,y,cost\n,-,-,$\n" + ROWS,
     "short units": "id,lon,lat\n,degE,degN\n" + ROWS,
     "a long preamble": "# 01234567 A RIVER NEAR A TOWN, WITH ITS PARAMETERS\n" * 2500 + "id,lon,lat\n" + ROWS,
     "units in brackets": "name,x,y\n[-],[m],(m)\n" + ROWS,

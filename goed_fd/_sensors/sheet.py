@@ -50,6 +50,13 @@ def _is_unit(cell: str) -> bool:
     return bool(re.match(r"[(\[]([^\W\d]|°|-[)\]])", cell) or _UNIT.match(cell))
 
 
+def _describes_columns(cells: list[str], coordinates: list[str], name: str) -> bool:
+    """Whether a row gives field widths or units. Beside a station's name, a dash is a missing value and not a unit."""
+    dashes = ("-",) if name in ("", "-") else ()
+    has_units = all(_is_unit(cell) or cell in dashes for cell in coordinates[:2])
+    return has_units or all(map(_WIDTH.fullmatch, filter(None, cells)))
+
+
 def _rows(text: str, delimiter: str) -> list[Row]:
     """A quotation mark that a comment leaves open must not swallow the rows below it."""
 
@@ -140,7 +147,7 @@ def _candidate_rows(rows: list[Row], places: dict[str, int], sheet: Sheet) -> li
                     f"has a # at the start of row {line}, which has coordinates and was read as a candidate. Remove "
                     "the row or the #."
                 )
-        if kept or not (all(map(_WIDTH.fullmatch, filter(None, cells))) or all(map(_is_unit, coordinates[:2]))):
+        if kept or not _describes_columns(cells, coordinates, _cell(cells, places.get("name", len(cells)))):
             kept.append((line, cells))
     if not kept:
         raise ValueError("there are no candidates below the header row.")
