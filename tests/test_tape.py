@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 import goed_fd as goed
 from dense import Dense, function, whole
 from goed_fd._linalg import direct
+from goed_fd._linalg.assembly import assemble_matrix
 from goed_fd._linalg.layout import Layout
 from goed_fd._linalg.sparse import values
 from goed_fd._support.parallel import total
@@ -171,3 +172,16 @@ def test_the_users_state_is_left_as_found(small, annotating):
             goed.GqOptimal(problem, lambda m: 1 / 0)
         assert state() == before
         assert whole(functional.derivative()) == pytest.approx(gradient)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("columns", [1, 4, 8, 21])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_sparse_product_of_any_width_matches_dense_algebra(columns, order):
+    mesh = fd.UnitSquareMesh(3, 2, comm=fd.COMM_SELF)
+    V, W = (fd.FunctionSpace(mesh, "CG", degree) for degree in (1, 2))
+    oblong = assemble_matrix(fd.TrialFunction(V).dx(0) * fd.TestFunction(W) * fd.dx)
+    for product in (oblong, oblong.T):
+        entries = product.mat[:, :]
+        block = np.array(np.random.default_rng(0).standard_normal((entries.shape[1], columns)), order=order)
+        assert product @ block == pytest.approx(entries @ block, abs=1e-14)

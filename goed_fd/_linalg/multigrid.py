@@ -1,29 +1,20 @@
 """Conjugate gradients with the levels that PETSc's GAMG has built, for a strip of columns at a time on one rank."""
 
-import ctypes
-from functools import cache
-from importlib.resources import files
-
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 from scipy.sparse.linalg import eigsh
 
-from .._support.internals import compile_c
 from .._support.sharing import count
+from .kernels import kernels, pointer
 
 WIDTH = 16  # as in multigrid.c
 _LARGEST_COARSE = 1000
 _MOST_ITERATIONS = 100
 
 
-@cache
-def _kernels() -> ctypes.CDLL:
-    return compile_c(files(__package__).joinpath("multigrid.c").read_text())
-
-
 def _call(name: str, rows: int, *arrays: np.ndarray | None) -> None:
-    getattr(_kernels(), name)(rows, *(None if one is None else ctypes.c_void_p(one.ctypes.data) for one in arrays))
+    getattr(kernels("multigrid"), name)(rows, *(None if one is None else pointer(one) for one in arrays))
 
 
 def _strip(rows: int, kind: type) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Sparse matrices that act on blocks, and the passage between blocks and Firedrake's fields."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -14,6 +15,9 @@ from .._support.internals import Terminal, layout_vector
 from .._support.parallel import total
 from .._support.sharing import count
 from .._support.types import Space
+from .kernels import kernels, pointer
+
+_WIDTH = 8  # as in products.c
 
 
 def rows(V: Space) -> int:
@@ -63,7 +67,10 @@ class Sparse:
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
-        count(self, 12 * mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"] + 20 * mat.local_size[0])
+        self._height, self._width = mat.local_size
+        entries = mat.getInfo(PETSc.Mat.InfoType.LOCAL)
+        self._suits_strips = mat.getType() == "seqaij" and entries["nz_used"] >= self._width > 0
+        count(self, 12 * entries["nz_allocated"] + 20 * self._height)
 
     @classmethod
     def from_entries(
@@ -86,11 +93,16 @@ class Sparse:
         return Sparse(self.mat.transpose(PETSc.Mat()))
 
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
-        (row_layout, column_layout), comm = self.mat.getSizes(), self.mat.comm
-        result = np.empty((row_layout[0], block.shape[1]), order="F")
-        if block.shape[1]:
-            with dense(block, column_layout, comm) as source, dense(result, row_layout, comm) as target:
-                self.mat.matMult(source, result=target)
+        result = np.empty((self._height, block.shape[1]), order="F")
+        if self._suits_strips and block.shape[1] >= _WIDTH // 2 and len(block) == self._width:
+            source, work = np.asfortranarray(block, dtype=float), np.empty(_WIDTH * self._width)
+            handle, multiply = ctypes.c_void_p(self.mat.handle), kernels("products").multiply
+            if code := multiply(handle, pointer(source), pointer(result), block.shape[1], pointer(work)):
+                raise PETSc.Error(code)
+        elif block.shape[1]:
+            (row_layout, column_layout), comm = self.mat.getSizes(), self.mat.comm
+            with dense(block, column_layout, comm) as given, dense(result, row_layout, comm) as target:
+                self.mat.matMult(given, result=target)
         return result
 
     def times(self, other: "Sparse") -> "Sparse":

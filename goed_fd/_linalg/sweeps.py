@@ -5,8 +5,7 @@ Every rank holds the whole factorisation and solves for its share of the columns
 
 import ctypes
 import weakref
-from functools import cache, lru_cache
-from importlib.resources import files
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse
@@ -14,21 +13,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
-from .._support.internals import compile_c
 from .._support.sharing import count
+from .kernels import kernels, pointer
 
 STRIP = 32  # as in sweeps.c
 _LARGEST_KEPT_PATTERN = 1_000_000  # entries
 _work_arrays = weakref.WeakValueDictionary[int, np.ndarray]()  # by size, as fresh pages slow a sweep down
-
-
-@cache
-def _kernels() -> ctypes.CDLL:
-    return compile_c(files(__package__).joinpath("sweeps.c").read_text())
-
-
-def _pointer(array: np.ndarray) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)
 
 
 class _Triangle:
@@ -38,9 +28,9 @@ class _Triangle:
         size = factor.shape[0]
         start, row = (index.astype(np.intc, copy=False) for index in (factor.indptr, factor.indices))
         self._arrays = (start, row, factor.data, np.empty(size, np.int8))
-        self.struct = (ctypes.c_void_p * 4)(*map(_pointer, self._arrays))
+        self.struct = (ctypes.c_void_p * 4)(*map(pointer, self._arrays))
         count(self, sum(array.nbytes for array in self._arrays) + 4 * size)
-        _kernels().find_panels(size, self.struct)
+        kernels("sweeps").find_panels(size, self.struct)
 
 
 def _reordering(starts: bytes, columns: bytes, kind: np.dtype) -> tuple[np.ndarray, scipy.sparse.csc_matrix]:
@@ -91,8 +81,8 @@ class _InStrips:
         result, way = np.empty_like(block), -1 if transposed else 1
         work = self._work[-self._work.ctypes.data % 64 // 8 :]  # strips start on cache lines
         triangles = [triangle.struct for triangle in self._triangles[::way]]
-        arrays = map(_pointer, (*self._orders[::way], block, result))
-        _kernels().solve(len(block), *triangles, *arrays, block.shape[1], _pointer(work))
+        arrays = map(pointer, (*self._orders[::way], block, result))
+        kernels("sweeps").solve(len(block), *triangles, *arrays, block.shape[1], pointer(work))
         return result
 
 

@@ -137,8 +137,12 @@ def write(terminal: Terminal, data: np.ndarray) -> Terminal:
 
 
 def compile_c(source: str) -> ctypes.CDLL:
-    """Compile and cache C code as Firedrake's own kernels are."""
-    return compilation.load(source, "c", comm=MPI.COMM_SELF)
+    """Compile and cache C code as Firedrake's own kernels are. It may call PETSc."""
+    headers = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    folders = [
+        flag for prefix in ("-L", "-Wl,-rpath,") for flag in petsctools.get_petsc_dirs(prefix=prefix, subdir="lib")
+    ]
+    return compilation.load(source, "c", cppargs=tuple(headers), ldargs=(*folders, "-lpetsc"), comm=MPI.COMM_SELF)
 
 
 # Forms and boundary conditions
