@@ -372,8 +372,8 @@ def test_hessian_batches_are_wider_where_each_has_to_factorise_again(monkeypatch
     spaces, forward = NONLINEAR["reaction_in_time"]()
     layout, widths = layout_of(spaces), []
     monkeypatch.setattr("goed_fd._tape.taped._BATCH_BYTES", 1)
-    for share in (0.0, 1.0):
-        monkeypatch.setattr("goed_fd._tape.taped._SHARE_OF_MEMORY", share)
+    for room in (0.0, np.inf):
+        monkeypatch.setattr("goed_fd._tape.taped._room", lambda _, room=room: room)
         widths.append(Taped(as_goal(forward), layout, np.ones(layout.rows), "it", second_order=True).hessian_width)
     assert widths[0] > widths[1] == 8
 

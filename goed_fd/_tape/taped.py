@@ -26,7 +26,7 @@ from .record import Recording, evaluate, untaped
 from .scene import owned
 from .stored import Stored
 
-_SHARE_OF_MEMORY = 0.45  # the rest is for the sweeps, and for the layers above
+_PROCESS_BYTES = 1e9  # Firedrake itself, and the Python objects of a long tape
 _SHARE_FOR_COSTLY_SWEEPS = 1 / 3
 _BATCH_BYTES = 2**28
 _calculi: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -39,6 +39,11 @@ def _blocks(results: list, comm: MPI.Comm) -> list[np.ndarray]:
 def run(function: Callable[[Unknown], list], layout: Layout, point: np.ndarray, what: str) -> list[np.ndarray]:
     """The function's results at a point, without taping, as a one-column block for each."""
     return _blocks(evaluate(function, layout, point, what), layout.comm)
+
+
+def _room(allowance: float) -> float:
+    """The bytes for matrices, factorisations and states. The rest is for the sweeps, and for the layers above."""
+    return max((allowance - _PROCESS_BYTES) / 2, allowance / 4)
 
 
 def _hessian_width(derivatives: Derivatives, allowance: float, comm: MPI.Comm) -> int:
@@ -97,7 +102,7 @@ class Taped:
         self._function, self._layout, self._point, self._what = function, layout, point, what
         self._second_order = second_order
         allowance = memory.allowance(Team(layout.comm))
-        room, kept = _SHARE_OF_MEMORY * allowance, set()
+        room, kept = _room(allowance), set()
         calculus = _calculi.setdefault(layout, Calculus())
         calculus.tidy()
 
