@@ -1,5 +1,6 @@
 """The factored tape against pyadjoint's own actions, its fallback, and what it leaves untouched."""
 
+import gc
 import inspect
 
 import firedrake as fd
@@ -97,6 +98,7 @@ def test_an_unknown_block_falls_back_with_one_warning(recwarn):
 
 @pytest.fixture
 def factorisations(monkeypatch):
+    gc.collect()  # an earlier test's factors would serve an equal matrix
     made = []
     for kind in (direct.SweepSolver, direct.PetscSolver):
         monkeypatch.setattr(direct, kind.__name__, lambda *given, kind=kind: made.append(1) or kind(*given))
@@ -111,6 +113,18 @@ def test_time_steps_and_goals_share_one_factorisation(name, factorisations):
     problem = goed.InverseProblem(forward, prior, goed.Sensors(points(V), 0.02))
     goed.GqOptimal(problem, goal_of(forward), at=[1.0, 2.0])
     assert len(factorisations) == 1
+
+
+@pytest.mark.parametrize(("change", "shared"), [(2e-16, True), (1e-11, False)], ids=["rounding", "a real change"])
+def test_on_three_ranks_a_sum_in_another_order_is_the_same_matrix(change, shared):
+    V, u, v = square()
+    matrix = assemble_matrix((u * v + 0.02 * fd.inner(fd.grad(u), fd.grad(v))) * dx).mat
+    other = matrix.copy()
+    diagonal = other.getDiagonal()
+    diagonal.array[:1] *= 1 + change
+    other.setDiagonal(diagonal)
+    first, second = (direct.factorise(V, one, singular=False) for one in (matrix, other))
+    assert (first is second) == (shared and V.comm.size > 2)
 
 
 def test_iterative_solvers_are_never_factorised(factorisations):

@@ -21,6 +21,7 @@ from .sweeps import SweepSolver
 _SMALL_3D = 12_000  # beyond this many unknowns in 3D, MUMPS factorises much faster than SuperLU
 _FITS_A_RANK = 300_000  # up to here a copy of the factors on every rank beats a distributed solve
 _SUPERLU_LIMIT = 1_500_000  # its indices have 32 bits
+_UNSURE_BITS = 12  # of an entry's 53, which leaves 12 digits
 _RECENT = 6  # solvers whose factorisations are kept
 
 
@@ -64,6 +65,18 @@ class PetscSolver:
 Factors = SweepSolver | PetscSolver
 
 
+def _digest(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, ranks: int) -> bytes:
+    """The same for two assemblies of one matrix."""
+    used = np.flatnonzero(entries)  # they may store different zeros
+    bits = entries[used].view(np.int64)
+    if ranks > 2:  # where three ranks meet, their terms are added in the order in which they arrive
+        bits = (bits + 2 ** (_UNSURE_BITS - 1)) >> _UNSURE_BITS
+    digest = hashlib.sha256(bits.data)
+    digest.update(columns[used].data)
+    digest.update(np.searchsorted(used, starts).data)
+    return digest.digest()
+
+
 def factorise(V: Space, matrix: PETSc.Mat, singular: bool, lasting: bool = True) -> Factors:
     """A direct solver for a matrix on `V`. It is quicker to make if it need not be `lasting`."""
     starts, columns, entries = matrix.getValuesCSR()
@@ -79,11 +92,7 @@ def factorise(V: Space, matrix: PETSc.Mat, singular: bool, lasting: bool = True)
                 pass  # it needs MUMPS's pivoting, or MUMPS's memory management
         return PetscSolver(matrix, singular) if anywhere(V.comm, solver is None) or solver is None else solver
 
-    used = np.flatnonzero(entries)  # equal matrices may store different zeros
-    digest = hashlib.sha256(entries[used].data)
-    digest.update(columns[used].data)
-    digest.update(np.searchsorted(used, starts).data)
-    factors = once(V.comm, (singular, digest.digest()), build)
+    factors = once(V.comm, (singular, _digest(starts, columns, entries, V.comm.size)), build)
     if lasting:
         factors.prepare_to_last()
     return factors
