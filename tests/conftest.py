@@ -20,8 +20,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Give each rank a temporary folder of its own: in pytest's shared one, they race to clear out earlier runs."""
-    if MPI.COMM_WORLD.size > 1:
+    """Give each process a temporary folder of its own: in pytest's shared one, they race to clear out earlier runs."""
+    if MPI.COMM_WORLD.size > 1 or config.option.basetemp is None:
         own = tempfile.TemporaryDirectory(prefix="goed_fd-tests-")
         config.option.basetemp = own.name
         config.add_cleanup(own.cleanup)
