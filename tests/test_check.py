@@ -1,5 +1,6 @@
 """A wrong or missing derivative is refused by name, and a sound one passes."""
 
+import gc
 import math
 from contextlib import suppress
 
@@ -251,7 +252,6 @@ KINKS = {
 
 
 @pytest.mark.parametrize("name", JUMPS)
-@pytest.mark.in_turn
 def test_a_jump_that_the_prior_crosses_is_refused(name):
     with pytest.raises(goed.ModelError, match="jump.*test_check.py.*Smooth"):
         check(JUMPS[name])
@@ -356,6 +356,7 @@ def test_beyond_the_allowance_matrices_are_made_again(monkeypatch):
     layout, growth = layout_of(spaces), []
     for gigabytes in ("1e-5", "10"):
         monkeypatch.setenv("GOED_MEMORY_GB", gigabytes)
+        gc.collect()  # an earlier tape's factors would serve an equal matrix
         taped = Taped(as_list(forward), layout, np.ones(layout.rows), "the model")
         kept = sharing.held()
         del taped
