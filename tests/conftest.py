@@ -1,6 +1,6 @@
 """Every test runs on as many ranks as pytest itself does, unless it is marked ``serial``.
 
-The cases of a long list marked ``in_turn`` all run on one rank, and then on two and on three in turn.
+In a run of the whole suite, two and three ranks take the tests in turn, but both run the files in ``ON_ALL_RANKS``.
 """
 
 import importlib
@@ -12,6 +12,8 @@ from hypothesis import settings
 from mpi4py import MPI
 
 from paper_problems import tracer
+
+ON_ALL_RANKS = {"test_instruments.py", "test_locate.py", "test_parallel.py", "test_unknowns.py"}
 
 importlib.import_module("irksome")  # it wants to come after Firedrake, and before UFL has worked on any form
 matplotlib.use("agg")
@@ -30,8 +32,10 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     ranks = MPI.COMM_WORLD.size
     if ranks > 1:
-        in_turn = [item for item in items if item.get_closest_marker("in_turn")]
-        left_out = [item for item in items if item.get_closest_marker("serial")] + in_turn[ranks % 2 :: 2]
+        left_out = [item for item in items if item.get_closest_marker("serial")]
+        if not config.option.file_or_dir:
+            in_turn = [item for item in items if item not in left_out and item.path.name not in ON_ALL_RANKS]
+            left_out += in_turn[ranks % 2 :: 2]
         config.hook.pytest_deselected(items=left_out)
         items[:] = [item for item in items if item not in left_out]
         for item in items:

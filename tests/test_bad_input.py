@@ -179,7 +179,6 @@ SOUND = {
 
 
 @pytest.mark.parametrize("name", SOUND)
-@pytest.mark.in_turn
 def test_no_false_alarm(V, name):
     forward, options = SOUND[name]
     problem = problem_of(V, forward, **options)

@@ -66,7 +66,6 @@ def notebook():
 @pytest.mark.parametrize(
     "name", ["constant", "field", "table", "floated", "number", "rate", "default", "gain", "STRENGTH"]
 )
-@pytest.mark.in_turn
 def test_a_changed_coefficient_is_named_and_taped_again(name, monkeypatch):
     monkeypatch.setitem(globals(), "STRENGTH", 1.0)
     problem, changes = notebook()
@@ -88,7 +87,6 @@ class Record:
 
 
 @pytest.mark.parametrize("name", ["record", "daily", "clipped", "restored"])
-@pytest.mark.in_turn
 def test_a_change_is_seen_however_the_model_gets_at_it(name):
     V = square(3)[0]
     record, daily, clipped, restored = Record(), [1.0] * 3650, fd.Function(V).assign(1.0), fd.Constant(1.0)
@@ -194,7 +192,6 @@ def test_a_moved_mesh():
 
 
 @pytest.mark.parametrize("name", ["masked", "mixed", "vector", "borrowed"])
-@pytest.mark.in_turn
 def test_a_change_is_seen_in_what_the_model_writes_in_part_or_puts_back(name):
     V = square(3)[0]
     masked, borrowed = fd.Function(V).assign(1.0), fd.Function(V).assign(1.0)

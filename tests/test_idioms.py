@@ -418,7 +418,6 @@ def moving_mesh(m):
 
 
 @pytest.mark.parametrize("name", IDIOMS)
-@pytest.mark.in_turn
 def test_slopes(name):
     assert_slopes(*IDIOMS[name])
 
@@ -434,7 +433,6 @@ def test_curvature(name):
 
 
 @pytest.mark.parametrize("name", ["real_unknowns", "discontinuous_and_mixed_unknowns", "components_and_shared_data"])
-@pytest.mark.in_turn
 def test_pyadjoints_own_actions(name):
     assert_slopes(*IDIOMS[name], factored=False)
     assert_curvature(*IDIOMS[name], factored=False)

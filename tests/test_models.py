@@ -22,7 +22,6 @@ def smooth(V, shift):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.in_turn
 def test_criteria_match_dense_algebra(name):
     V, forward = MODELS[name]()
     prior = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=smooth(V, 1))
@@ -36,7 +35,6 @@ def test_criteria_match_dense_algebra(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.in_turn
 def test_goal_derivatives_match_finite_differences(name):
     V, forward = MODELS[name]()
     goal, at, first, second = goal_of(forward), smooth(V, 1), smooth(V, 2), smooth(V, -1)

@@ -62,7 +62,6 @@ def test_matern_has_the_deviation_asked_for(make, cells, length):
 
 @pytest.mark.parametrize("name", ["linear_solve", "reused_solver_in_time"])
 @pytest.mark.parametrize("at", [None, -2.0])
-@pytest.mark.in_turn
 def test_linear_posterior(name, at):
     V, forward = AFFINE[name]()
     prior, design = goed.BiLaplacianPrior(V, 0.1, 1.0, mean=0.5), [3, 0, 1]
@@ -108,7 +107,6 @@ def test_large_meshes_estimate_the_deviation_within_five_percent(monkeypatch):
 
 @pytest.mark.parametrize("options", [{"at": 0.0}, {"check": False}])
 @pytest.mark.parametrize("name", ["log_permeability", "reaction_in_time"])
-@pytest.mark.in_turn
 def test_a_nonlinear_model_gets_the_laplace_approximation_at_the_map_point(name, options):
     V, forward = NONLINEAR[name]()
     prior, sensors = goed.BiLaplacianPrior(V, 0.1, 1.0), goed.Sensors(points(V), 0.01)

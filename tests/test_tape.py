@@ -47,7 +47,6 @@ def test_hessian_matches_a_reduced_functional_and_has_third_order_remainders():
 @pytest.mark.parametrize(
     "name", ["reassigned_constant", "mixed_subfunction", "data_loaded_at_each_step", "nonlinear_pde"]
 )
-@pytest.mark.in_turn
 def test_pyadjoints_own_actions_give_the_same_criterion(name, monkeypatch):
     V, forward = (AFFINE | NONLINEAR)[name]()
     prior, found = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=0.7), []
