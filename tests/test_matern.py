@@ -50,7 +50,7 @@ def tapered(narrow, wide):
     return mesh
 
 
-ON_ALL_RANKS = ("channel", "periodic across", "ring")
+IN_PARALLEL_TOO = ("channel", "periodic across", "ring")
 THIN = {
     "channel": (lambda: fd.RectangleMesh(50, 2, 10_000, 100), 2000.0),
     "wide channel": (lambda: fd.RectangleMesh(50, 3, 5, 0.3), 1.0),
@@ -65,7 +65,7 @@ THIN = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.serial] * (name not in ON_ALL_RANKS)) for name in THIN]
+    "name", [pytest.param(name, marks=[pytest.mark.serial] * (name not in IN_PARALLEL_TOO)) for name in THIN]
 )
 def test_a_thin_domain_gets_the_deviation_and_the_correlation(name):
     make, length = THIN[name]
