@@ -289,6 +289,25 @@ def test_a_continuous_slope_passes_and_an_infinite_curvature_does_not():
         check(lambda m: assemble(fd.max_value(m - LEVEL, 0) ** 1.5 * dx(degree=2)), second_order=True)
 
 
+def speed_at_rest(m):
+    flow = Function(V).assign(m - 1)
+    speed = Function(V).interpolate(fd.sqrt(flow * flow))
+    return poisson(V, m + speed)
+
+
+@pytest.mark.parametrize("use", ["checked", "unchecked", "gradient", "curvature"])
+def test_a_derivative_that_is_not_finite_is_traced_to_its_line(use):
+    prior, sensors = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=1.0), goed.Sensors(points(V), 0.1)
+    line = speed_at_rest.__code__.co_firstlineno + 2
+    with pytest.raises((goed.ModelError, goed.SolveError), match=rf"no finite derivative.*test_check\.py:{line}\b"):
+        if use in ("checked", "unchecked"):
+            problem = goed.InverseProblem(speed_at_rest, prior, sensors, at=prior.mean, check=use == "checked")
+            goed.AOptimal(problem)([0])
+        else:
+            criterion = goed.GlOptimal if use == "gradient" else goed.GqOptimal
+            criterion(goed.InverseProblem(lambda m: m, prior, sensors), lambda m: assemble(speed_at_rest(m) * dx))([0])
+
+
 def test_a_far_probes_own_error_does_not_escape():
     def guarded(m):
         if abs(np.concatenate(V.comm.allgather(m.dat.data_ro)) - 1).max() > 1e-3:

@@ -27,11 +27,12 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def no_finite_derivative(what: str) -> str:
-    """The message for a derivative that is infinite or NaN."""
+def no_finite_derivative(what: str, where: str) -> str:
+    """The message for a derivative that is infinite or NaN, with the user's line if that is known."""
+    place = f": it is first lost at {where}" if where else ""
     return (
-        f"There is no finite derivative of {what} at this point. Smooth any root or norm that reaches zero, as in "
-        "sqrt(dot(w, w) + 1e-20); or choose another point, with at=."
+        f"There is no finite derivative of {what} at this point{place}. Smooth any root or norm that reaches zero, "
+        "as in sqrt(dot(w, w) + 1e-20); or choose another point, with at=."
     )
 
 

@@ -110,7 +110,7 @@ class Audit:
         """The measured slopes, a row for each direction, and the second derivatives between the directions."""
         tangents, count = derivatives.tangent(block), block.shape[1]
         if anywhere(self.comm, any(one is not None and not np.isfinite(one).all() for one in tangents)):
-            raise ModelError(no_finite_derivative(self.what))
+            raise ModelError(no_finite_derivative(self.what, derivatives.first_not_finite(self.comm)))
         columns = [[one if one is None else one[:, i : i + 1] for one in tangents] for i in range(count)]
         curvature = np.zeros((count, count))
         if self.second_order:

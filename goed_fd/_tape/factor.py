@@ -119,9 +119,10 @@ def _add(walk: Walk, operation: Operation) -> None:
 def _add_curvature(walk: Walk, tape: Derivatives, recording: Recording) -> None:
     rows, lines = recording.ledger.rows, {one.output: one.where for one in recording.path if isinstance(one, Operation)}
     solved = {step.output for step in tape.steps if step.solver}
-    multipliers = tape.multipliers(np.ones((walk.one, 1)))
-    if anywhere(walk.comm, not all(np.isfinite(one).all() for one in multipliers.values())):
-        raise ModelError(no_finite_derivative(recording.what))
+    multipliers, gradient = tape.multipliers(np.ones((walk.one, 1)))
+    finite = all(one is None or np.isfinite(one).all() for one in (gradient, *multipliers.values()))
+    if anywhere(walk.comm, not finite):
+        raise ModelError(no_finite_derivative(recording.what, tape.first_not_finite(walk.comm)))
     for variable in progress([one for one in multipliers if one in walk.second], "Second derivatives"):
         terms = list(walk.second[variable](multipliers.pop(variable)))
         with np.errstate(all="ignore"):

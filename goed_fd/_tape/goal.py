@@ -72,7 +72,7 @@ class Expansion:
         dual = taped.derivatives.adjoint([np.ones((int(layout.comm.rank == 0), 1))])
         self.gradient = np.zeros((layout.rows, 1)) if dual is None else dual
         if anywhere(layout.comm, not np.isfinite(self.gradient).all()):
-            raise ModelError(no_finite_derivative(_WHAT))
+            raise ModelError(no_finite_derivative(_WHAT, taped.derivatives.first_not_finite(layout.comm)))
         if directions is not None:
             taped.check(directions, self._number)
 

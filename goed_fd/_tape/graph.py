@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from .._linalg.sparse import Operator
+from .._support.parallel import anywhere
 
 Blocks = Sequence[np.ndarray | None]
 """A block for each output of a tape. ``None`` stands for zero."""
@@ -28,6 +30,8 @@ class Step:
     output: int
     inputs: list[tuple[int, Operator]]
     solver: Inverse | None = None
+    where: str = ""
+    """The user's file and line, unless the step only copies or adds."""
 
     @property
     def needs(self) -> list[int]:
@@ -95,11 +99,11 @@ class Derivatives:
                 stacked[rows] = gradient
         return stacked
 
-    def multipliers(self, seed: np.ndarray) -> dict:
-        """The Lagrange multiplier of each step on which the one output depends, by the step's output."""
+    def multipliers(self, seed: np.ndarray) -> tuple[dict, np.ndarray | None]:
+        """The Lagrange multiplier of each step on which the one output depends, by its output; and the gradient."""
         found: dict = {}
-        self._backwards({self.outputs[0]: seed}, {}, found)
-        return found
+        gradient = self._backwards({self.outputs[0]: seed}, {}, found)
+        return found, gradient
 
     def tangent(self, directions: np.ndarray) -> Blocks:
         """Primal directions in; the outputs' primal perturbations out, which may share their memory."""
@@ -124,6 +128,18 @@ class Derivatives:
         del live
         result = self._backwards({}, sources)
         return np.zeros_like(directions) if result is None else result
+
+    def first_not_finite(self, comm: MPI.Comm) -> str:
+        """The line of the first step that has an infinite or NaN entry in a matrix, or "" if none has."""
+        sizes = {number: rows.stop - rows.start for number, rows in enumerate(self.sources)}
+        for step in self.steps:
+            with np.errstate(all="ignore"):
+                row_sums = [matrix @ np.ones((sizes[one], 1)) for one, matrix in step.inputs if one in sizes]
+            if anywhere(comm, not np.isfinite(row_sums).all()):
+                return step.where
+            if row_sums:
+                sizes[step.output] = len(row_sums[0])
+        return ""
 
 
 def _add(sums: dict, key: int | None, block: np.ndarray) -> None:

@@ -72,7 +72,8 @@ class Walk:
 
     def add(self, variable: int, inputs: Iterable[tuple[int | None, Operator]], solver: Inverse | None = None) -> int:
         """Add the step that computes a variable."""
-        self.steps.append(Step(variable, [(one, matrix) for one, matrix in inputs if one is not None], solver))
+        active = [(one, matrix) for one, matrix in inputs if one is not None]
+        self.steps.append(Step(variable, active, solver, self.where))
         return variable
 
     def active(self, template: Form | Expression, scene: Scene) -> dict[Terminal, int]:

@@ -56,8 +56,9 @@ class Linearisation:
         dual = self.taped.derivatives.adjoint(self.readings.scatter(weights, rows))
         if dual is None:
             return np.zeros((self.prior.space.rows, weights.shape[1]), order="F")
-        if anywhere(self.prior.layout.comm, not np.isfinite(dual).all()):
-            raise SolveError(no_finite_derivative(_WHAT))
+        comm = self.prior.layout.comm
+        if anywhere(comm, not np.isfinite(dual).all()):
+            raise SolveError(no_finite_derivative(_WHAT, self.taped.derivatives.first_not_finite(comm)))
         return self.prior.whiten(dual)
 
     def check(self, noise: Noise, must_be_affine: bool) -> None:
