@@ -1,6 +1,6 @@
 FROM firedrakeproject/firedrake-vanilla-default:2026.10.0
 
-ENV OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+ENV OMP_NUM_THREADS=1 SCOTCH_PTHREAD_NUMBER=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 # The image already has Firedrake, PETSc and SLEPc, so pip builds only goed_fd.
 COPY . /opt/goed_fd

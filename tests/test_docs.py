@@ -80,10 +80,12 @@ def test_the_other_demos(name, flags, printed, figures, tmp_path):
     assert len(list(tmp_path.rglob("*.png"))) == figures
 
 
-def test_an_ensemble_of_partitioned_meshes():
+def test_an_ensemble_of_partitioned_meshes(monkeypatch):
     """Two members of two ranks each need more ranks than the rest of the suite has."""
-    test = "tests/test_parallel.py::test_the_serial_result[members of two ranks]"
-    assert "1 passed" in run(ROOT, "mpiexec", "-n", "4", sys.executable, "-m", "pytest", "-p", "no:cacheprovider", test)
+    monkeypatch.setenv("SCOTCH_PTHREAD_NUMBER", "1")  # as the manual asks, and for the first mesh to be partitioned
+    tests = ["tests/test_parallel.py::test_the_serial_result[members of two ranks]", "tests/four_ranks.py"]
+    output = run(ROOT, "mpiexec", "-n", "4", sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *tests)
+    assert "3 passed" in output
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])

@@ -17,13 +17,20 @@ from .._priors.field import as_column
 from .._sensors.observer import Observer
 from .._sensors.sensors import Sensors, fingerprint, subset
 from .._support.parallel import Team, anywhere, warn
-from .._support.types import Unknown
+from .._support.types import Mesh, Unknown
 from .._tape.watch import Watch, checksum
 from .._whitened.forward import observe
 from .._whitened.problem import Whitened
 from .arguments import column_of
 
 _MEASUREMENT = ("points", "kinds", "noise_std", "bias_std", "correlation")  # costs and names may change freely
+
+
+def _partition(mesh: Mesh) -> tuple[int, int]:
+    """Checksums of this rank's vertices and of its cells. Two partitions can differ in their cells alone."""
+    coordinates = mesh.coordinates
+    corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+    return checksum(coordinates), checksum(corners)
 
 
 def team_of(layout: Layout, ensemble: fd.Ensemble | None) -> Team:
@@ -36,9 +43,13 @@ def team_of(layout: Layout, ensemble: fd.Ensemble | None) -> Team:
         raise ValueError("The mesh is not on the ensemble's communicator. Create it with comm=ensemble.comm.")
     team = Team(layout.comm, ensemble)
     for V in layout.spaces:
-        coordinates = V.mesh().unique().coordinates.dat.data_ro
-        if anywhere(team.everyone, len(set(team.members.allgather((layout.rows, checksum(coordinates))))) > 1):
-            raise ValueError("The ensemble's members have different meshes or partitions. Build the same mesh on each.")
+        mine = (layout.rows, *_partition(V.mesh().unique()))
+        if anywhere(team.everyone, len(set(team.members.allgather(mine))) > 1):
+            raise ValueError(
+                "The ensemble's members have different meshes or partitions. Build the same mesh on each. If a member "
+                "has several ranks, give its mesh distribution_parameters={'partitioner_type': 'simple'}, as the "
+                "default partitioner may cut one mesh differently each time."
+            )
     return team
 
 
