@@ -14,7 +14,7 @@ from mpi4py import MPI
 from paper_problems import tracer
 
 collect_ignore = ["core"]  # ./run test core runs those, without Firedrake
-ON_ALL_RANKS = {"test_instruments.py", "test_locate.py", "test_parallel.py", "test_unknowns.py"}
+ON_ALL_RANKS = {"test_instruments.py", "test_locate.py", "test_parallel.py", "test_joint.py"}
 
 importlib.import_module("irksome")  # it wants to come after Firedrake, and before UFL has worked on any form
 matplotlib.use("agg")

@@ -111,7 +111,7 @@ def test_the_other_demos(name, tmp_path):
 def test_an_ensemble_of_partitioned_meshes(monkeypatch):
     """Two members of two ranks each need more ranks than the rest of the suite has."""
     monkeypatch.setenv("SCOTCH_PTHREAD_NUMBER", "1")  # as the manual asks, and for the first mesh to be partitioned
-    tests = ["tests/test_parallel.py::test_the_serial_result[members of two ranks]", "tests/four_ranks.py"]
+    tests = ["tests/pde/test_parallel.py::test_the_serial_result[members of two ranks]", "tests/pde/four_ranks.py"]
     output = run(ROOT, "mpiexec", "-n", "4", sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *tests)
     assert "3 passed" in output
 

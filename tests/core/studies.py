@@ -1,6 +1,7 @@
 """Small random criteria, with their values from the definitions."""
 
 import itertools
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,9 +10,12 @@ from scipy.special import ndtri, owens_t
 import goed_fd as goed
 from goed_fd._core.criteria.arrays import Arrays, Description, Projection, ReducedModel
 from goed_fd._core.criteria.criterion import from_study
-from goed_fd._core.criteria.reduced import Hessian
+from goed_fd._core.criteria.reduced import Hessian, Information, Variance
 from goed_fd._core.criteria.storage import Study
 
+RELEASED = Path(__file__).parents[1] / "released"
+HOSTILE = "</script><img src=x onerror=document.title=1>"
+CALLED = ["North", "North", "=1+1", HOSTILE, "a b; rm", "-x", "2", "Söder"]
 NAMES = ["A", "D", "Gl", "Gq", "Gs", "Exceedance", "goals"]
 
 
@@ -113,3 +117,46 @@ def field(seed, name=None, count=9):
         one for size in range(1, count + 1) for one in itertools.combinations(range(count), size) if is_allowed(one)
     ]
     return SimpleNamespace(criterion=criterion, definition=definition, limits=limits, designs=designs, price=price)
+
+
+def objective_of(random, count):
+    """A random criterion, and the same from its definition."""
+    rank, each = random.integers(1, 7), random.integers(1, 4)
+    readings = random.standard_normal((count, each, rank)) * 10 ** random.uniform(-1, 1.5, (count, 1, 1))
+    readings[-1] = readings[0]
+    gradients = random.standard_normal((rank, random.integers(1, 3)))
+    hessians = [h + h.T for h in random.standard_normal((random.integers(0, 3), rank, rank))]
+    information = random.random() < 0.3
+
+    def definition(design):
+        B = readings[list(design)].reshape(-1, rank)
+        P = np.linalg.inv(np.eye(rank) + B.T @ B)
+        curved = sum(np.trace(H @ P @ H) - np.trace(P @ H @ P @ H) / 2 for H in hessians)
+        return np.linalg.slogdet(P)[1] / 2 if information else 0.1 + np.trace(gradients.T @ P @ gradients) + curved
+
+    return Information(readings) if information else Variance(
+        readings, gradients, list(map(Hessian.of, hessians)), 0.1
+    ), definition
+
+
+def boreholes():
+    points, noise = [(0, 0), (0, -1), (1, 0), (1, -1), (2, 0)], [0.1, [0.1, 0.2], 0.3, 0.3, 0.1]
+    return goed.Sensors(
+        points,
+        noise,
+        [1, 2, 1, 2, 1],
+        ["=a", "b", "ç", "d", "e"],
+        kinds=[*"xyxyx"],
+        bias_std=0.1,
+        correlation={"y": [[1, 0.5], [0.5, 1]]},
+        sites=["P", "P", "Q", "Q", None],
+        site_cost=[9, 9, 7, 7, 3],
+    )
+
+
+def saved(name="Gq", dimension=2, **options):
+    points = np.c_[[0, 0, 1, 2, 3, 4, 5, 6], [0, 0, 2, 1, 3, 0, 2, 1], np.arange(8)][:, :dimension]
+    sensors = goed.Sensors(points, 1.0, np.arange(8.0), CALLED, kinds=[*"abaaaaaa"], sites=[*"PPQQRSTU"], site_cost=10)
+    criterion, _ = study(name, sensors, np.random.default_rng(0), **options)
+    criterion.save("my study.npz")
+    return criterion

@@ -1,7 +1,10 @@
 """Small models, one for each usual way to write one. Each returns (V, forward)."""
 
+from contextlib import contextmanager
+
 import firedrake as fd
 import numpy as np
+import pyadjoint
 from firedrake import (
     Constant,
     DirichletBC,
@@ -517,3 +520,10 @@ def smooth(V, shift):
     x = fd.SpatialCoordinate(V.mesh())
     wave = 0.4 * shift + 0.5 * fd.sin(2 * sum(x) + 3 * shift * x[0])
     return fd.Function(V).interpolate(fd.as_vector([wave, wave**2]) if V.value_shape else wave)
+
+
+@contextmanager
+def recording():
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        yield tape

@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from goed_fd._core.candidates.costs import Costs
-from goed_fd._core.criteria.reduced import Hessian, Information, Variance
+from goed_fd._core.criteria.reduced import Information, Variance
 from goed_fd._core.search import iterated, local
 from goed_fd._core.search.choose import SEARCHES, fewest
 from goed_fd._core.search.constraints import Constraints, Infeasible
+from studies import objective_of
 
 seeds = st.integers(0, 10**6)
 
@@ -21,56 +22,6 @@ seeds = st.integers(0, 10**6)
 @pytest.fixture(autouse=True)
 def brief(monkeypatch):
     monkeypatch.setattr(iterated, "_SECONDS", 0.0)
-
-
-def objective_of(random, count):
-    """A random criterion, and the same from its definition."""
-    rank, each = random.integers(1, 7), random.integers(1, 4)
-    readings = random.standard_normal((count, each, rank)) * 10 ** random.uniform(-1, 1.5, (count, 1, 1))
-    readings[-1] = readings[0]
-    gradients = random.standard_normal((rank, random.integers(1, 3)))
-    hessians = [h + h.T for h in random.standard_normal((random.integers(0, 3), rank, rank))]
-    information = random.random() < 0.3
-
-    def definition(design):
-        B = readings[list(design)].reshape(-1, rank)
-        P = np.linalg.inv(np.eye(rank) + B.T @ B)
-        curved = sum(np.trace(H @ P @ H) - np.trace(P @ H @ P @ H) / 2 for H in hessians)
-        return np.linalg.slogdet(P)[1] / 2 if information else 0.1 + np.trace(gradients.T @ P @ gradients) + curved
-
-    return Information(readings) if information else Variance(
-        readings, gradients, list(map(Hessian.of, hessians)), 0.1
-    ), definition
-
-
-@given(seeds, st.integers(0, 7))
-def test_values_and_all_moves_follow_the_definition(seed, size):
-    random = np.random.default_rng(seed)
-    (objective, definition), design = objective_of(random, 8), random.permutation(8)[:size].tolist()
-    value, others = definition(design), sorted({*range(8)} - {*design})
-    assert objective.value(design) == pytest.approx(value, rel=1e-8, abs=1e-12)
-    added = objective.additions(design, np.ones(8, bool))[others]
-    assert value + added == pytest.approx([definition([*design, j]) for j in others], rel=1e-8)
-    assert (added <= 0).all()
-    for i in range(size):
-        exchanged = objective.exchanges(design, np.ones((size, 8), bool))[i, others]
-        assert value + exchanged == pytest.approx(
-            [definition([*design[:i], j, *design[i + 1 :]]) for j in others], rel=1e-7
-        )
-
-
-@given(seeds)
-def test_the_relaxations_gradient_and_its_value_at_a_binary_design(seed):
-    random = np.random.default_rng(seed)
-    (objective, definition), weights, step = (
-        objective_of(random, 6),
-        random.uniform(0.1, 1, 6),
-        random.normal(0, 1e-6, 6),
-    )
-    difference = (objective.weighted(weights + step)[0] - objective.weighted(weights - step)[0]) / 2
-    assert objective.weighted(weights)[1] @ step == pytest.approx(difference, rel=1e-5, abs=1e-13)
-    binary = objective.weighted(np.array([1.0, 0, 0, 1, 0, 0]))[0]
-    assert (binary if isinstance(objective, Information) else np.exp(binary)) == pytest.approx(definition([0, 3]))
 
 
 @pytest.mark.parametrize("seed", range(5))

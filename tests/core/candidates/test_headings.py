@@ -1,19 +1,11 @@
-"""Station lists in the shapes that agencies publish, and instruments of several kinds in a design's files."""
+"""Station lists in the shapes that agencies publish."""
 
-import csv
 import json
-import pickle
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import goed_fd as goed
-from goed_fd._core.candidates.sensors import attributes_at, fingerprint, subset
-from goed_fd._core.designs.design import require_made_for
-
-pytestmark = pytest.mark.serial
 
 
 @pytest.fixture
@@ -126,26 +118,6 @@ def test_a_bad_station_list(read, content, options, message):
         read(content, **options)
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"kinds": ["a"]}, "1 kinds for 2 candidates"),
-        ({"bias_std": [0, -1]}, "bias_std must be finite .* candidate 1"),
-        ({"noise_std": [[1, 2], [0]]}, "noise_std must be finite .* candidate 1"),
-        ({"noise_std": [[1, 2]] * 3}, "each of 2 candidates"),
-        ({"noise_std": [[1, 2], []]}, "each of 2 candidates"),
-        ({"correlation": np.ones((2, 2))}, "not positive definite"),
-        ({"correlation": [[1, 0.5], [0, 1]]}, "symmetric"),
-        ({"correlation": 2 * np.eye(2)}, "ones on its diagonal"),
-        ({"correlation": 0.5}, "square matrix"),
-        ({"kinds": ["a", "b"], "correlation": {"c": np.eye(2)}}, "no candidate is of that kind"),
-    ],
-)
-def test_bad_instruments(options, message):
-    with pytest.raises(ValueError, match=message):
-        goed.Sensors([0.1, 0.2], **{"noise_std": 1} | options)
-
-
 @pytest.fixture
 def sensors():
     return goed.Sensors(
@@ -156,55 +128,3 @@ def sensors():
         bias_std=[0.05, 0, 0],
         correlation={"=logger": [[1, 0.5], [0.5, 1]]},
     )
-
-
-@pytest.fixture
-def design(sensors):
-    values = dict(value=0.25, empty_value=2.0, full_value=0.16, failure_values=np.ones(3), standard_error=0.02)
-    goals = dict(goals=["inflow", "head"], weights=np.array([0.25, 1]))
-    deviations = dict(goal_std_before=np.array([2.0, 1]), goal_std_after=np.array([0.6, 0.4]))
-    return goed.Design(
-        np.arange(3),
-        criterion="Gs",
-        rests_on="samples",
-        _candidates=fingerprint(sensors),
-        **attributes_at(sensors, range(3)) | values | goals | deviations,
-    )
-
-
-def test_a_design_prints_all_that_it_holds(design):
-    for shown in (str(design), design._repr_html_()):
-        for part in ("=logger", "0.125 to 0.4", "0.05", "correlated", "samples", "standard error of 0.5 is 0.02"):
-            assert part in shown
-        assert "Weighted deviation: 1.414 before, 0.5 after" in shown and "inflow: 2 before, 0.6 after" in shown
-    assert "&lt;b&gt;" in design._repr_html_() and "<b>" not in design._repr_html_()
-
-
-def test_a_design_is_saved_whole_in_the_oldest_version_that_holds_it(design, tmp_path):
-    design.save(tmp_path / "new.json")
-    loaded = goed.Design.load(tmp_path / "new.json")
-    assert loaded == design == pickle.loads(pickle.dumps(design)) != replace(design, correlation=None)
-    assert str(loaded) == str(design) and loaded.correlation["=logger"][0, 1] == 0.5
-    old = Path(__file__).parent / "design_version_1.json"
-    goed.Design.load(old).save(tmp_path / "old.json")
-    assert (tmp_path / "old.json").read_text() == old.read_text()
-    record = json.loads((tmp_path / "new.json").read_text())
-    assert record["version"] == 2
-    for key, value in {"kinds": ["a"], "weights": [1], "rests_on": "hope", "correlation": [[2]]}.items():
-        (tmp_path / "new.json").write_text(json.dumps(record | {key: value}))
-        with pytest.raises(ValueError, match=f"not a whole design file.*{key}"):
-            goed.Design.load(tmp_path / "new.json")
-
-
-def test_the_crews_sheet_holds_kinds_and_noise(design, tmp_path):
-    design.to_csv(tmp_path / "crew.csv")
-    assert next(csv.DictReader((tmp_path / "crew.csv").read_text().splitlines()))["kind"] == "'=logger"
-    again = goed.Sensors.from_csv(tmp_path / "crew.csv")
-    assert [noise.tolist() for noise in again.noise_std] == [[0.1, 0.2], 0.5, [0.3, 0.4, 0.125]]
-    assert (again.kinds, again.bias_std.tolist()) == (design.kinds, [0.05, 0, 0])
-
-
-def test_a_design_is_refused_by_candidates_of_other_kinds(design, sensors):
-    require_made_for(design, sensors)
-    with pytest.raises(ValueError, match="other candidates.*wrong kinds"):
-        require_made_for(design, subset(sensors, [1, 0, 2]))

@@ -1,0 +1,35 @@
+"""No bound is above the optimum that enumeration finds."""
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import goed_fd as goed
+from studies import NAMES, field, study
+
+seeds = st.integers(0, 10**6)
+
+
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
+
+@settings(max_examples=150)
+@given(seeds)
+def test_no_bound_is_above_the_optimum_and_branching_closes_the_gap(seed):
+    case = field(seed)
+    assume(case.designs)
+    best = min(map(case.criterion, case.designs))
+    first = goed.place_sensors(case.criterion, search="greedy", **case.limits)
+    assert first.full_value - 1e-12 * abs(best) <= first.bound <= best + 1e-12 * abs(best)
+    proved = goed.place_sensors(case.criterion, search="greedy", prove=60, **case.limits)
+    assert tuple(sorted(proved)) in case.designs and proved.bound <= best + 1e-12 * abs(best)
+    assert (proved.value, proved.bound) == pytest.approx((best, best), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_default_bound_says_much_more_than_every_candidate_does(name):
+    random = np.random.default_rng(0)
+    criterion, _ = study(name, goed.Sensors(random.random(60), 1.0), random, rank=12, strength=0.3)
+    design = goed.place_sensors(criterion, 4)
+    assert design.value - design.bound < 0.5 * (design.value - design.full_value)

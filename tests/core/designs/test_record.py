@@ -1,0 +1,36 @@
+"""Design files that are damaged are refused."""
+
+import json
+
+import pytest
+
+import goed_fd as goed
+from goed_fd._core.candidates.sensors import fingerprint
+from studies import RELEASED
+
+VERSION_1 = RELEASED / "design_1.json"
+
+
+def test_a_version_1_file_opens_whole():
+    design = goed.Design.load(VERSION_1)
+    assert design._record() == json.loads(VERSION_1.read_text())
+    assert design._candidates == fingerprint(goed.Sensors([(0.25, 0.5), (0.5, 0.5), (0.75, 0.25)], 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 4}, "Upgrade"),
+        ({"format": "other"}, "not a whole design"),
+        ({"indices": [1, 1]}, "repeated"),
+        ({"points": [[0, 0]]}, "points"),
+        ({"value": "small"}, "value"),
+        ({"names": "ab"}, "names"),
+    ],
+)
+def test_a_damaged_design_is_refused(tmp_path, change, message):
+    text = json.dumps(json.loads(VERSION_1.read_text()) | change)
+    for content, expected in ((text, message), (text[:-20], "not a whole design")):
+        (tmp_path / "design.json").write_text(content)
+        with pytest.raises(ValueError, match=expected):
+            goed.Design.load(tmp_path / "design.json")

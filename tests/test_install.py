@@ -1,0 +1,66 @@
+"""The versions of Firedrake that are refused, and what pip installs."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from goed_fd._pde.versions import require_supported_firedrake
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, **environment):
+    settings = {**os.environ, **{name: str(value) for name, value in environment.items()}}
+    return subprocess.run(list(map(str, command)), env=settings, capture_output=True, text=True, timeout=300)
+
+
+def wheel(folder, name, version, *requirements):
+    """An empty distribution."""
+    about = f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n"
+    with zipfile.ZipFile(folder / f"{name}-{version}-py3-none-any.whl", "w") as archive:
+        info = f"{name}-{version}.dist-info"
+        archive.writestr(f"{info}/METADATA", about + "".join(f"Requires-Dist: {each}\n" for each in requirements))
+        archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        archive.writestr(f"{info}/RECORD", "")
+    return archive.filename
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("version", ["2025.10.2", "0.13.0"])
+def test_an_old_firedrake_is_refused_with_the_cure(tmp_path, version):
+    zipfile.ZipFile(wheel(tmp_path, "firedrake", version)).extractall(tmp_path)
+    settings = dict(PYTHONPATH=f"{tmp_path}:{ROOT}", XDG_CACHE_HOME=tmp_path, PIP_NO_INDEX=1)
+    for command in ([sys.executable, "-c", "import goed_fd; goed_fd.InverseProblem"], [ROOT / "run", "true"]):
+        result = run(*command, **settings)
+        assert result.returncode and "needs Firedrake 2026.4" in result.stderr
+        assert version in result.stderr and "install-firedrake" in result.stderr
+
+
+@pytest.mark.serial
+def test_an_extra_is_installed_in_a_version_that_leaves_firedrake_alone(tmp_path):
+    """The newest release of the extra asks for a later Firedrake, which is on offer."""
+    (tmp_path / "scripts").mkdir()
+    (tmp_path / "goed_fd").mkdir()
+    (tmp_path / "goed_fd/__init__.py").touch()
+    script = shutil.copy(ROOT / "scripts/install_missing.py", tmp_path / "scripts")
+    (tmp_path / "setup.cfg").write_text("[options]\ninstall_requires = numpy\n[options.extras_require]\ntest = addon\n")
+    wheel(tmp_path, "addon", "1", "firedrake")
+    wheel(tmp_path, "addon", "2", "firedrake>=2099")
+    wheel(tmp_path, "firedrake", "2099.1")
+    pip = dict(PIP_NO_INDEX=1, PIP_FIND_LINKS=tmp_path, PIP_DRY_RUN=1, PIP_LOG=tmp_path / "log")
+    result = run(sys.executable, script, "test", PYTHONPATH=tmp_path, **pip)
+    assert result.returncode == 0, result.stderr
+    assert "Would install addon-1\n" in (tmp_path / "log").read_text()
+
+
+@pytest.mark.serial
+def test_a_complex_build_is_refused(monkeypatch):
+    monkeypatch.setattr("petsc4py.PETSc.ScalarType", np.complex128)
+    with pytest.raises(ImportError, match="real, double-precision"):
+        require_supported_firedrake()
