@@ -18,7 +18,7 @@ from goed_fd._pde.support.types import Field, Mesh
 def _partition(mesh: Mesh) -> tuple[int, int]:
     """Checksums of this rank's vertices and of its cells. Two partitions can differ in their cells alone."""
     coordinates = mesh.coordinates
-    corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
+    corners = coordinates.dat.data_ro_with_halos[coordinates.function_space().cell_node_list]
     return checksum(coordinates), checksum(corners)
 
 

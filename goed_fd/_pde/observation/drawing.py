@@ -24,7 +24,7 @@ def corners(expression: Any) -> tuple[np.ndarray, np.ndarray]:
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     V = fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced", dim=mesh.geometric_dimension + 1)
     both = fd.Function(V).interpolate(fd.as_vector([*fd.SpatialCoordinate(mesh), scalar]))
-    own = both.dat.data_ro.reshape(-1, V.cell_node_map().arity, V.block_size)
+    own = both.dat.data_ro.reshape(-1, V.cell_node_list.shape[1], V.block_size)
     cells = np.concatenate(mesh.comm.allgather(own))  # a discontinuous space keeps each cell's nodes together
     return cells[..., :-1], cells[..., -1]
 
