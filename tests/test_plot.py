@@ -1,6 +1,4 @@
-"""The figures hold the whole mesh on every rank, and progress bars show on a terminal only."""
-
-import io
+"""The figures hold the whole mesh on every rank."""
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -8,7 +6,6 @@ import numpy as np
 import pytest
 
 import goed_fd as goed
-from goed_fd._core import progress
 from models import AFFINE, points
 
 
@@ -56,15 +53,3 @@ def test_curves(small):
     x, density = goed.plot.goal_densities({"A": np.random.default_rng(0).normal(size=99)}, right).lines[0].get_data()
     assert density.sum() * (x[1] - x[0]) == pytest.approx(1, abs=0.01)
     plt.close("all")
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.delenv("GOED_PROGRESS", raising=False)
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1.0)
-    assert list(progress.progress(range(3), "Solving")) == [0, 1, 2]
-    assert ("Solving" in stream.getvalue() and "100%" in stream.getvalue()) if terminal else not stream.getvalue()

@@ -39,7 +39,7 @@ class Objective:
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
         """The change from adding each candidate; infinite where it is not `allowed`."""
         changes, before = np.full(self.count, np.inf), self.value(design)
-        for candidate in progress(np.flatnonzero(allowed).tolist(), f"Sensor {len(design) + 1}"):
+        for candidate in progress(np.flatnonzero(allowed).tolist(), f"Choosing sensor {len(design) + 1}"):
             changes[candidate] = self.value([*design, candidate]) - before
         return changes
 

@@ -129,7 +129,7 @@ def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
     # Where a pass takes over about 15 ms, stop early after so many passes without progress: the slower, the fewer.
     patience = np.inf if is_packed or affordable > 70 else max(_LEAST_PASSES * (affordable / 70) ** 3, len(best))
     passes, last_progress, stuck, restarts = 0.0, 0.0, 0, _RESTARTS * is_packed
-    for stage in progress(range(1, _STAGES + 1), "Searching"):
+    for stage in progress(range(1, _STAGES + 1), "Searching for a better design"):
         while passes < max(affordable, _LEAST_PASSES) * stage / _STAGES and len(current) > len(limits.fixed):
             if passes >= last_progress + patience:
                 return best

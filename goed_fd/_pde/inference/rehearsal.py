@@ -164,7 +164,7 @@ def _affine(problem: WhitenedProblem, operator: WhitenedForward, goal: UserFunct
         modelled = [expansion.models(points)[1] if model else 0 * true[0] for points in both]
         return np.vstack([true, *modelled, weights * more_weights])
 
-    found = comms.columns(pairs, (5, n), 8, "Rehearsing")
+    found = comms.columns(pairs, (5, n), 8, "Rehearsing the survey")
     true, modelled, weights = found[:2], found[2:4], found[4]
     before = after = Estimate(0.0)
     if model and np.isfinite(modelled).all():
@@ -205,7 +205,9 @@ def _nonlinear(problem: WhitenedProblem, operator: WhitenedForward, goal: UserFu
             ends = prior.points(np.hstack([truth, chain.state.trial.point, pilot.state.trial.point]))
             return [*(goal_value(goal, end) for end in ends.T), chain.memory, chain.steps]
 
-    truths, main, pilot, memory, steps = np.transpose([row for _, row in comms.share(one, range(n), "Rehearsing")])
+    truths, main, pilot, memory, steps = np.transpose(
+        [row for _, row in comms.share(one, range(n), "Rehearsing the survey")]
+    )
     within, between = (truths - main) ** 2 / 2, ((truths - pilot) ** 2 + (main - pilot) ** 2) / 4
     # A chain that sticks at the truth spoils `within` alone. The two agree where both chains have mixed.
     variance, gap = Estimate.mean_of(between), Estimate.mean_of(between - within)

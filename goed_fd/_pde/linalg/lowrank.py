@@ -35,7 +35,7 @@ def lanczos(
     """
 
     def apply(block: np.ndarray) -> np.ndarray:
-        return space.apply(operator, block, comms, "Hessian actions")
+        return space.apply(operator, block, comms, "Finding the goal's curvature")
 
     basis, core, squares = Growing(space.empty()), np.zeros((0, 0)), 0.0
     along = images = np.zeros((other.shape[1], 0))

@@ -46,7 +46,7 @@ def traces(
     known, drawn, probes = np.zeros(2), 0, max(probes, 2)
 
     def measure(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        images = space.apply(operator, block, comms, "Traces")
+        images = space.apply(operator, block, comms, "Summing the variance")
         return images, np.array([space.dots(block, images), space.dots(images, images)])
 
     def probe(columns: range, batch: slice) -> np.ndarray:
@@ -54,7 +54,7 @@ def traces(
 
     while True:
         shape, columns = (space.rows, probes), range(drawn, drawn + probes)
-        images, samples = measure(comms.columns(partial(probe, columns), shape, space.width, "Trace probes"))
+        images, samples = measure(comms.columns(partial(probe, columns), shape, space.width, "Estimating the variance"))
         trace, square = (Estimate.mean_of(part + rest) for part, rest in zip(known, samples, strict=True))
         if drawn + probes > min(512, 1.2e8 / space.dim) or comms.on_root(partial(enough, trace, square)):
             return trace, square

@@ -144,7 +144,7 @@ class WhiteSpace:
         products = comms.share(
             lambda batch: self.inner(block[:, : batch.stop], block[:, batch]),
             comms.batches(count, max(self.width, min(count // 8, 128))),
-            "Inner products",
+            "Comparing the directions found",
         )
         for batch, product in products:
             gram[: batch.stop, batch] = product
@@ -172,7 +172,7 @@ class WhiteSpace:
         def transform(chunk: slice) -> np.ndarray:
             return blas.dtrsm(1.0, leading, block[chunk].T[order[:rank]].T, side=1, overwrite_b=True)
 
-        for chunk, result in comms.share(transform, comms.batches(self.rows, 4096), "Orthonormal basis"):
+        for chunk, result in comms.share(transform, comms.batches(self.rows, 4096), "Removing repeated directions"):
             block[chunk, :rank] = result
         basis, coordinates = block[:, :rank], factor[:, np.argsort(order)]
         if smallest_pivot < 3e-5:

@@ -188,7 +188,7 @@ class Prior:
         hint = "Draw them in several calls with different seeds, or use goal_samples, which keeps none."
         memory.require(comms, n * (layout.dim / layout.comm.size + 500), f"Keeping {n:,} samples", hint)
         batches = comms.batches(n, gaussian.space.width)
-        blocks = comms.share(lambda batch: gaussian.sample(agreed, range(n)[batch]), batches, "Samples")
+        blocks = comms.share(lambda batch: gaussian.sample(agreed, range(n)[batch]), batches, "Drawing samples")
         return [layout.unknown(column, "sample") for _, block in blocks for column in block.T]
 
     @untaped()

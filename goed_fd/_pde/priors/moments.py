@@ -26,7 +26,7 @@ def over_samples(
         return np.array([true, *(expansion.models(points) if expansion else [])])
 
     with goal.engine.sharing():
-        return comms.columns(evaluate, (3 if expansion else 1, count), 32, "Goal samples")
+        return comms.columns(evaluate, (3 if expansion else 1, count), 32, "Evaluating the goal at samples")
 
 
 def quadratic_moments(gaussian: Gaussian, expansion: Expansion, comms: Communicators) -> Moments:

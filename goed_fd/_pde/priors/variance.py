@@ -35,7 +35,7 @@ def at_nodes(gaussian: Gaussian, field: int, nodes: np.ndarray, comms: Communica
         whitened = gaussian.whiten(gaussian.only(field, picked))
         return picked @ space.dots(whitened, whitened)
 
-    batches = comms.share(squares, comms.batches(len(nodes), space.width), "Pointwise deviation")
+    batches = comms.share(squares, comms.batches(len(nodes), space.width), "Mapping the standard deviation")
     return sum((found for _, found in batches), np.zeros(place.stop - place.start))
 
 
@@ -49,7 +49,15 @@ def exact(gaussian: Gaussian, field: int, comms: Communicators) -> np.ndarray:
 
     if not _by_noise(gaussian, field):
         return at_nodes(gaussian, field, np.arange(gaussian.layout.spaces[field].dim()), comms)
-    return np.sum([found for _, found in comms.share(squares, comms.batches(space.dim, space.width), "Modes")], axis=0)
+    return np.sum(
+        [
+            found
+            for _, found in comms.share(
+                squares, comms.batches(space.dim, space.width), "Mapping the standard deviation"
+            )
+        ],
+        axis=0,
+    )
 
 
 def sampled(gaussian: Gaussian, field: int, comms: Communicators) -> np.ndarray:
@@ -64,7 +72,7 @@ def sampled(gaussian: Gaussian, field: int, comms: Communicators) -> np.ndarray:
             images = gaussian.apply_sqrt(whitened(batch))[place]
             return np.einsum("ij,ij->i", images, images)
 
-        batches = comms.share(of_batch, comms.batches(count, space.width), "Pointwise deviation")
+        batches = comms.share(of_batch, comms.batches(count, space.width), "Mapping the standard deviation")
         return sum((found for _, found in batches), np.zeros(place.stop - place.start))
 
     def dominant(batch: slice) -> np.ndarray:
@@ -75,11 +83,11 @@ def sampled(gaussian: Gaussian, field: int, comms: Communicators) -> np.ndarray:
         return space.without(basis, space.draw(0, range(first + batch.start, first + batch.stop), accuracy=5e-3))
 
     basis, _ = space.orthonormalise(
-        comms.columns(dominant, (space.rows, _DOMINANT), space.width, "Dominant modes"), comms
+        comms.columns(dominant, (space.rows, _DOMINANT), space.width, "Finding the prior's main modes"), comms
     )
     known = squares(lambda batch: basis[:, batch], basis.shape[1])
     rest, count, needed = np.zeros_like(known), 0, _ROUND
-    for _ in progress(range(4096 // _ROUND), "Pointwise deviation"):
+    for _ in progress(range(4096 // _ROUND), "Mapping the standard deviation"):
         if count < needed:
             rest, count = rest + squares(partial(probes, _DOMINANT + count), _ROUND), count + _ROUND
             sampled_share = (rest / np.maximum(rest + count * known, np.finfo(float).tiny)).max(initial=0.0)
@@ -120,4 +128,6 @@ def integrated(gaussian: Gaussian, field: int, outside: np.ndarray, comms: Commu
         return space.dots(space.without(outside, left), space.without(outside, right)).sum()
 
     work, count = (over_noise, space.dim) if _by_noise(gaussian, field) else (over_nodes, own.dim)
-    return float(sum(found for _, found in comms.share(work, comms.batches(count, space.width), "Prior variance")))
+    return float(
+        sum(found for _, found in comms.share(work, comms.batches(count, space.width), "Summing the prior's variance"))
+    )

@@ -41,13 +41,15 @@ def memory_needed(space: WhiteSpace, columns: int, readings: int) -> float:
 
 def _tangents(operator: Action, fields: np.ndarray, comms: Communicators) -> np.ndarray:
     shape = (operator.size, fields.shape[1])
-    return comms.columns(lambda batch: operator.apply(fields[:, batch]), shape, operator.space.width, "Tangents")
+    return comms.columns(
+        lambda batch: operator.apply(fields[:, batch]), shape, operator.space.width, "Finding how the readings respond"
+    )
 
 
 def _adjoints(operator: Action, weights: np.ndarray, comms: Communicators) -> np.ndarray:
     shape = (operator.space.rows, weights.shape[1])
     return comms.columns(
-        lambda batch: operator.adjoint(weights[:, batch]), shape, operator.space.width, "Adjoint solves"
+        lambda batch: operator.adjoint(weights[:, batch]), shape, operator.space.width, "Finding what the sensors see"
     )
 
 
@@ -75,7 +77,7 @@ def exact(operator: WhitenedForward, comms: Communicators) -> Basis:
         return model.gradients(np.eye(batch.stop - batch.start), operator.rows[order[batch]])
 
     def gradients() -> np.ndarray:
-        return comms.columns(representers, (space.rows, operator.size), space.width, "Adjoint solves")
+        return comms.columns(representers, (space.rows, operator.size), space.width, "Finding what the sensors see")
 
     fields, coordinates = space.orthonormalise(gradients(), comms)
     readings = operator.noise.whiten(coordinates.T[np.argsort(order)])
@@ -105,7 +107,7 @@ def leading(operator: WhitenedForward, comms: Communicators, count: int, thresho
             return operator.apply(operator.adjoint(weights))
 
         expected = 2 * size if threshold == np.inf else 150 + int(5 * operator.size**0.5)  # for the bar alone
-        with closing(progress(range(expected), "Eigenpairs")) as actions:
+        with closing(progress(range(expected), "Finding what the sensors see")) as actions:
             return leading_eigenpairs(misfit, operator.size, space.comm, size, threshold)
 
     require(size)

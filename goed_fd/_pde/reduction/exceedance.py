@@ -152,7 +152,7 @@ def exceedance_arrays(
     lines = [Crossing(float(ndtr(-distance)), distance, 1.0)]
     if not is_linear:
         with problem.engine.sharing():
-            lines = [line for _, line in comms.share(on_line, range(count), "Lines to the limit")]
+            lines = [line for _, line in comms.share(on_line, range(count), "Finding where the goal meets its limit")]
     probabilities, places, slopes, elsewhere = np.transpose(lines)
     probability, crossed = float(probabilities.mean()), np.flatnonzero(np.isfinite(places) & (slopes != 0)).tolist()
     _require_reachable(probability if crossed else round(probability), limit, at_mean)

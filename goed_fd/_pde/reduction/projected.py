@@ -58,7 +58,9 @@ def projected(
         return [project(reduction, inner, make, roughly) for make in row]
 
     if len(makers) >= comms.members.size and len(makers) > 1:
-        found = [row for _, row in comms.share(partial(project_row, comms.alone), makers, "Expansion points")]
+        found = [
+            row for _, row in comms.share(partial(project_row, comms.alone), makers, "Expanding the goal at each point")
+        ]
     else:
         found = [project_row(comms, row) for row in makers]
     model = ReducedModel(reduction.by_candidate, [[part for part, _ in row] for row in found])
@@ -84,7 +86,7 @@ def relinearised(
         reduced = reduction(linearise(index), comms.alone, method, rank)  # the model's tape goes before a goal's comes
         return ReducedModel(reduced.by_candidate, [[project(reduced, comms.alone, make)[0] for make in makers[index]]])
 
-    for index, model in comms.share(at_sample, range(len(makers)), "Prior samples"):
+    for index, model in comms.share(at_sample, range(len(makers)), "Expanding the goal at prior samples"):
         if index == 0:
             request, hint = f"Keeping the readings of {len(makers)} samples", "Use fewer samples, or a lower rank=."
             memory.require(comms, 1.5 * len(makers) * model.jacobian.size, request, hint)

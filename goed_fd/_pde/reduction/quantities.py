@@ -69,7 +69,7 @@ def _restrict(
         images = operator(basis[:, batch])
         return np.vstack([space.inner(basis, images), space.dots(images, images)])
 
-    found = comms.columns(columns, (rank + 1, rank), space.width, "Hessian actions")
+    found = comms.columns(columns, (rank + 1, rank), space.width, "Finding the goal's curvature")
     matrix = found[:-1]
     return (matrix + matrix.T) / 2, max(float(found[-1].sum() - np.square(matrix).sum()), 0.0)
 
@@ -151,7 +151,7 @@ class ExpandedGoal:
         if not self.second_order:
             return None
         space = self._prior.space
-        images = space.apply(self.hessian, probes(), comms, "Hessian actions")
+        images = space.apply(self.hessian, probes(), comms, "Finding the goal's curvature")
         return lambda batch, solved, solve: space.dots(
             images[:, batch] - self.hessian(solved) / 2, solve(images[:, batch])
         )

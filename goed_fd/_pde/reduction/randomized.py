@@ -69,7 +69,7 @@ class Randomized:
         draw = every[0].probes if every else partial(space.draw, settings.seed, accuracy=PROBE_ACCURACY)
         shape = (space.rows, count)
         self._probes = cache(
-            lambda: comms.columns(lambda some: draw(range(count)[some]), shape, space.width, "Trace probes")
+            lambda: comms.columns(lambda some: draw(range(count)[some]), shape, space.width, "Estimating the variance")
         )
         self._traces = [quantity.trace_samples(self._probes, comms) for quantity in every]
         self.solves = 1 + (count * (1 + len(every)) if not every or any(self._traces) else len(every))
@@ -99,8 +99,8 @@ class Randomized:
         if self._every and not any(self._traces):
             return Terms(linear, np.zeros(self._shape[1]))
         table = (linear.size, self._count)
-        samples = comms.columns(partial(self._samples, operator), table, space.width, "Probes").reshape(
-            *self._shape, -1
-        )
+        samples = comms.columns(
+            partial(self._samples, operator), table, space.width, "Estimating the criterion"
+        ).reshape(*self._shape, -1)
         errors = [Estimate.mean_of(of_goal).error for of_goal in samples.mean(axis=0)]
         return Terms(linear + samples.mean(axis=2), np.array(errors))

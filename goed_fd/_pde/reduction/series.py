@@ -29,7 +29,7 @@ class CompressedSeries:
         together = max(1, _BLOCK_BYTES // (8 * _rows_per_rank(forward) * int(model.readings.counts[0])))
         kept, counts = Growing(self.space.empty()), []
         for _, blocks in comms.share(
-            self._sensors, comms.batches(count, together // 8 * 8 or together), "Adjoint solves"
+            self._sensors, comms.batches(count, together // 8 * 8 or together), "Finding what the sensors see"
         ):
             for block in blocks:
                 kept.add(block)
