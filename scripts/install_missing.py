@@ -32,13 +32,17 @@ def applies(requirement: Requirement) -> bool:
 
 def missing(lists: list[str]) -> list[str]:
     """The requirements in some of setup.cfg's lists that are not met."""
-    wanted = [Requirement(line) for line in "\n".join(lists).splitlines() if line.strip()]
-    versions = {each: installed(each.name) for each in wanted if applies(each) and each.name not in FOUNDATIONS}
-    return [
-        str(each)
-        for each, version in versions.items()
-        if version is None or not each.specifier.contains(version, prereleases=True)
-    ]
+    lacking = []
+    for line in "\n".join(lists).splitlines():
+        if not line.strip():
+            continue
+        requirement = Requirement(line)
+        if not applies(requirement) or requirement.name in FOUNDATIONS:
+            continue
+        version = installed(requirement.name)
+        if version is None or not requirement.specifier.contains(version, prereleases=True):
+            lacking.append(str(requirement))
+    return lacking
 
 
 def pins() -> list[str]:
@@ -47,9 +51,13 @@ def pins() -> list[str]:
     pending = list(FOUNDATIONS)
     while pending:
         name = canonicalize_name(pending.pop())
-        if name not in versions and name not in BUILD_TOOLS and (version := installed(name)):
+        if name in versions or name in BUILD_TOOLS:
+            continue
+        version = installed(name)
+        if version:
             versions[name] = version
-            pending += [each.name for each in map(Requirement, metadata.requires(name) or ()) if applies(each)]
+            requirements = map(Requirement, metadata.requires(name) or ())
+            pending += [requirement.name for requirement in requirements if applies(requirement)]
     return [f"{name}=={version}" for name, version in versions.items()]
 
 
@@ -59,21 +67,23 @@ def pip_install(*arguments: str) -> bool:
 
 def main(extras: list[str]) -> None:
     setup = configparser.ConfigParser()
-    setup.read(ROOT / "setup.cfg")
+    setup.read(ROOT / "setup.cfg", encoding="utf-8")
     lists = [setup["options"]["install_requires"], *(setup["options.extras_require"][extra] for extra in extras)]
-    if lacking := missing(lists):
+    lacking = missing(lists)
+    if lacking:
         if not installed("firedrake"):
             sys.exit(f"pip does not know this Firedrake, and might replace it. Install these yourself: {lacking}")
         print(f"Installing {', '.join(lacking)}.", file=sys.stderr)
         with tempfile.TemporaryDirectory() as folder:
             constraints = Path(folder, "constraints.txt")
-            constraints.write_text("\n".join(pins()))
+            constraints.write_text("\n".join(pins()), encoding="utf-8")
             if not pip_install("--constraint", str(constraints), *lacking):
                 sys.exit("pip could not install them while keeping Firedrake and its requirements as they are.")
     found = importlib.util.find_spec("goed_fd")
     if not (found and found.origin and (ROOT / "goed_fd/__init__.py").samefile(found.origin)):
         print(f"Installing goed_fd from {ROOT}, editable.", file=sys.stderr)
-        sys.exit(not pip_install("--no-deps", "--editable", str(ROOT)))
+        if not pip_install("--no-deps", "--editable", str(ROOT)):
+            sys.exit(1)
 
 
 if __name__ == "__main__":

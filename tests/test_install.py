@@ -1,5 +1,6 @@
 """The versions of Firedrake that are refused, and what pip installs."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -49,14 +50,16 @@ def test_an_extra_is_installed_in_a_version_that_leaves_firedrake_alone(tmp_path
     (tmp_path / "goed_fd").mkdir()
     (tmp_path / "goed_fd/__init__.py").touch()
     script = shutil.copy(ROOT / "scripts/install_missing.py", tmp_path / "scripts")
-    (tmp_path / "setup.cfg").write_text("[options]\ninstall_requires = numpy\n[options.extras_require]\ntest = addon\n")
+    (tmp_path / "setup.cfg").write_text(
+        "[options]\ninstall_requires = numpy\n[options.extras_require]\ntest = addon\n", encoding="utf-8"
+    )
     wheel(tmp_path, "addon", "1", "firedrake")
     wheel(tmp_path, "addon", "2", "firedrake>=2099")
     wheel(tmp_path, "firedrake", "2099.1")
     pip = dict(PIP_NO_INDEX=1, PIP_FIND_LINKS=tmp_path, PIP_DRY_RUN=1, PIP_LOG=tmp_path / "log")
     result = run(sys.executable, script, "test", PYTHONPATH=tmp_path, **pip)
     assert result.returncode == 0, result.stderr
-    assert "Would install addon-1\n" in (tmp_path / "log").read_text()
+    assert "Would install addon-1\n" in (tmp_path / "log").read_text(encoding="utf-8")
 
 
 @pytest.mark.serial
@@ -64,3 +67,18 @@ def test_a_complex_build_is_refused(monkeypatch):
     monkeypatch.setattr("petsc4py.PETSc.ScalarType", np.complex128)
     with pytest.raises(ImportError, match="real, double-precision"):
         require_supported_firedrake()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("given", ["new/env", "new/../new/env/", "link/env"])
+def test_the_set_up_finds_its_folder_without_gnu_realpath(tmp_path, given):
+    """The package manager here notes the folder that it is given, and fails."""
+    for name, command in {"realpath": "exit 1", "micromamba": 'echo "$4" >"$NOTE"; exit 1'}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{command}\n", encoding="utf-8")
+        (tmp_path / name).chmod(0o755)
+    if given.startswith("link"):
+        (tmp_path / "new").mkdir()
+        (tmp_path / "link").symlink_to("new")
+    with contextlib.chdir(tmp_path):
+        run(ROOT / "scripts/install-firedrake", given, PATH=f"{tmp_path}:{os.environ['PATH']}", NOTE=tmp_path / "note")
+    assert (tmp_path / "note").read_text(encoding="utf-8") == f"{tmp_path.resolve()}/new/env\n"
