@@ -117,7 +117,9 @@ def loop() -> dict:
 def searches(name: str) -> dict:
     """Each search's G_q over the best known value, and its time."""
     case = {"source": source, "tracer": tracer}[name]()
-    known = json.loads((Path(__file__).parents[1] / "tests/reference.json").read_text())[name]["best_known_Gq"]
+    known = json.loads((Path(__file__).parents[1] / "tests/reference.json").read_text(encoding="utf-8"))[name][
+        "best_known_Gq"
+    ]
     criterion = goed.GqOptimal(case.problem(), case.goal)
     figures: dict[str, dict] = {}
     for size, best in known.items():

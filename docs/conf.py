@@ -107,7 +107,9 @@ def hide_private_arguments(
 
 
 def write_front_door(app: Sphinx, error: Exception | None) -> None:
-    Path(app.outdir, "index.html").write_text(f'<meta http-equiv="refresh" content="0; url={root_doc}.html">\n')
+    Path(app.outdir, "index.html").write_text(
+        f'<meta http-equiv="refresh" content="0; url={root_doc}.html">\n', encoding="utf-8"
+    )
 
 
 def setup(app: Sphinx) -> None:

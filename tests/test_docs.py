@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 
 
 def samples(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE))
 
 
 def run(folder, *command, path=ROOT):
@@ -54,21 +54,21 @@ def test_samples(page, study, tmp_path):
 
 def test_the_samples_of_the_command(study, tmp_path):
     shutil.copy(study, tmp_path)
-    for line in re.findall(r"^goed (.*)", (ROOT / "docs/how-to/command.md").read_text(), re.MULTILINE):
+    for line in re.findall(r"^goed (.*)", (ROOT / "docs/how-to/command.md").read_text(encoding="utf-8"), re.MULTILINE):
         run(tmp_path, sys.executable, "-m", "goed_fd", *line.split())
     assert {path.name for path in tmp_path.iterdir()} == {"study.npz", "design.json", "crew.csv", "study.html"}
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "docs/tutorials").glob("*.py")), ids=lambda script: script.name)
 def test_tutorials(script, tmp_path):
-    assert "deviation" in run(tmp_path, sys.executable, "-c", script.read_text() + "\nprint(design)")
+    assert "deviation" in run(tmp_path, sys.executable, "-c", script.read_text(encoding="utf-8") + "\nprint(design)")
 
 
 def test_links_lead_somewhere_and_the_reference_is_whole():
     for page in PAGES:
-        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', page.read_text()):
+        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
-    reference = (ROOT / "docs/reference/interface.md").read_text()
+    reference = (ROOT / "docs/reference/interface.md").read_text(encoding="utf-8")
     assert [name for name in [*goed.__all__, *goed.plot.__all__] if name not in reference] == []
 
 

@@ -36,7 +36,7 @@ PDE_LAYERS = [
 def imports(path):
     """Whatever a file imports, relatively or absolutely and at any depth, by its dotted name."""
     package = path.relative_to(PACKAGE.parent).parent.parts
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

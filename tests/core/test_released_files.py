@@ -11,9 +11,9 @@ from studies import RELEASED
 
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("design_*.json")), ids=lambda path: path.stem)
 def test_a_released_design_file_opens_whole(path, tmp_path):
-    released, design = json.loads(path.read_text()), goed.Design.load(path)
+    released, design = json.loads(path.read_text(encoding="utf-8")), goed.Design.load(path)
     design.save(tmp_path / "again.json")
-    again = json.loads((tmp_path / "again.json").read_text())
+    again = json.loads((tmp_path / "again.json").read_text(encoding="utf-8"))
     assert {key: again[key] for key in released} | {"version": released["version"]} == released
     assert design.bound == released.get("bound") and f"design of {len(design)} sensors" in str(design)
 
@@ -52,11 +52,11 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("name", VALUES)
 def test_a_released_criterion_gives_its_released_design(name, tmp_path):
     """Between them, the design's fields show all that the criterion's file holds but its outline."""
-    released = json.loads((RELEASED / f"design_3_{name}.json").read_text())
+    released = json.loads((RELEASED / f"design_3_{name}.json").read_text(encoding="utf-8"))
     criterion = goed.load(RELEASED / f"criterion_1_{name}.npz")
     goed.place_sensors(criterion, 3, "exhaustive", survive=released["survive"]).save(tmp_path / "design.json")
     del released["version"], released["bound"]
-    assert_same(json.loads((tmp_path / "design.json").read_text()), released)
+    assert_same(json.loads((tmp_path / "design.json").read_text(encoding="utf-8")), released)
 
 
 def test_a_released_criterion_keeps_the_outline_of_its_mesh():

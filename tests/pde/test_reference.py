@@ -11,7 +11,7 @@ import goed_fd as goed
 import paper_problems
 from dense import counts
 
-REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture(scope="module", params=["source", "tracer"])

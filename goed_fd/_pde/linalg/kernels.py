@@ -27,7 +27,7 @@ def _compile(source: str) -> ctypes.CDLL:
 def kernels(name: str) -> Any:
     """The functions of ``name.c``, or ``None`` with a warning if it does not compile."""
     try:
-        return _compile(files(__package__).joinpath(f"{name}.c").read_text())
+        return _compile(files(__package__).joinpath(f"{name}.c").read_text(encoding="utf-8"))
     except Exception as error:
         cause = " ".join(str(error).split())[:300]
     warn(

@@ -23,7 +23,7 @@ _LOCAL_RANKS = (  # how launchers tell a rank how many share its node
 
 def _text(path: Path) -> str:
     try:
-        return path.read_text().strip()
+        return path.read_text(encoding="utf-8").strip()
     except OSError:
         return ""
 

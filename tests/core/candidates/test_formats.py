@@ -119,8 +119,8 @@ def test_instruments_are_offered_at_every_place():
 
 def test_named_screens_of_one_site_may_share_a_place(tmp_path, recwarn):
     path = tmp_path / "screens.csv"
-    path.write_text("name,x,y,site,site_cost\nA1,1,2,A,10\nA2,1,2,A,10\nB1,3,2,B,10\n")
+    path.write_text("name,x,y,site,site_cost\nA1,1,2,A,10\nA2,1,2,A,10\nB1,3,2,B,10\n", encoding="utf-8")
     assert len(goed.Sensors.from_file(path, 0.1)) == 3 and not recwarn.list
-    path.write_text(path.read_text().replace("A2", "A1"))
+    path.write_text(path.read_text(encoding="utf-8").replace("A2", "A1"), encoding="utf-8")
     with pytest.warns(UserWarning, match="repeated candidates"):
         goed.Sensors.from_file(path, 0.1)

@@ -11,7 +11,7 @@ import goed_fd as goed
 @pytest.fixture
 def read(tmp_path):
     def read(content, noise_std=0.1, **options):
-        (tmp_path / "sites.csv").write_text(content)
+        (tmp_path / "sites.csv").write_text(content, encoding="utf-8")
         return goed.Sensors.from_csv(tmp_path / "sites.csv", noise_std, **options)
 
     return read

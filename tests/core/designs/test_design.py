@@ -55,18 +55,18 @@ def test_a_design_is_saved_whole_in_the_oldest_version_that_holds_it(design, tmp
     assert str(loaded) == str(design) and loaded.correlation["=logger"][0, 1] == 0.5
     old = RELEASED / "design_1.json"
     goed.Design.load(old).save(tmp_path / "old.json")
-    assert (tmp_path / "old.json").read_text() == old.read_text()
-    record = json.loads((tmp_path / "new.json").read_text())
+    assert (tmp_path / "old.json").read_text(encoding="utf-8") == old.read_text(encoding="utf-8")
+    record = json.loads((tmp_path / "new.json").read_text(encoding="utf-8"))
     assert record["version"] == 2
     for key, value in {"kinds": ["a"], "weights": [1], "rests_on": "hope", "correlation": [[2]]}.items():
-        (tmp_path / "new.json").write_text(json.dumps(record | {key: value}))
+        (tmp_path / "new.json").write_text(json.dumps(record | {key: value}), encoding="utf-8")
         with pytest.raises(ValueError, match=f"not a whole design file.*{key}"):
             goed.Design.load(tmp_path / "new.json")
 
 
 def test_the_crews_sheet_holds_kinds_and_noise(design, tmp_path):
     design.to_csv(tmp_path / "crew.csv")
-    assert next(csv.DictReader((tmp_path / "crew.csv").read_text().splitlines()))["kind"] == "'=logger"
+    assert next(csv.DictReader((tmp_path / "crew.csv").read_text(encoding="utf-8").splitlines()))["kind"] == "'=logger"
     again = goed.Sensors.from_csv(tmp_path / "crew.csv")
     assert [noise.tolist() for noise in again.noise_std] == [[0.1, 0.2], 0.5, [0.3, 0.4, 0.125]]
     assert (again.kinds, again.bias_std.tolist()) == (design.kinds, [0.05, 0, 0])

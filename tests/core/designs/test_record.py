@@ -13,7 +13,7 @@ VERSION_1 = RELEASED / "design_1.json"
 
 def test_a_version_1_file_opens_whole():
     design = goed.Design.load(VERSION_1)
-    assert design._record() == json.loads(VERSION_1.read_text())
+    assert design._record() == json.loads(VERSION_1.read_text(encoding="utf-8"))
     assert design._candidates == fingerprint(goed.Sensors([(0.25, 0.5), (0.5, 0.5), (0.75, 0.25)], 1))
 
 
@@ -29,8 +29,8 @@ def test_a_version_1_file_opens_whole():
     ],
 )
 def test_a_damaged_design_is_refused(tmp_path, change, message):
-    text = json.dumps(json.loads(VERSION_1.read_text()) | change)
+    text = json.dumps(json.loads(VERSION_1.read_text(encoding="utf-8")) | change)
     for content, expected in ((text, message), (text[:-20], "not a whole design")):
-        (tmp_path / "design.json").write_text(content)
+        (tmp_path / "design.json").write_text(content, encoding="utf-8")
         with pytest.raises(ValueError, match=expected):
             goed.Design.load(tmp_path / "design.json")

@@ -200,7 +200,7 @@ def test_without_a_private_name_auto_says_so_once_and_uses_pyadjoint(usual):
 def test_a_newer_firedrake_is_tried_and_kernels_that_do_not_compile_only_warn(usual, tmp_path):
     shutil.copytree(ROOT / "goed_fd", tmp_path / "goed_fd")
     for source in tmp_path.rglob("*.c"):
-        source.write_text("This is not C.")
+        source.write_text("This is not C.", encoding="utf-8")
     value, engine, _, *messages = in_a_process(
         "import goed_fd._pde.versions as v; v.NEWEST_TESTED = (2000, 1)", tmp_path
     )

@@ -130,7 +130,7 @@ def test_a_sheets_kinds_matter_only_to_a_model_that_gives_dicts(site, folder):
         return goed.place_sensors(goed.DOptimal(problem), 2, **constraints)
 
     sheet, twins = folder / f"sites_{fd.COMM_WORLD.rank}.csv", [(0.5, 0.5), (0.5, 0.5), (0.2, 0.9)]
-    sheet.write_text("x,y,kind\n0.5,0.5,level\n0.5,0.5,heat\n0.2,0.9,level\n")
+    sheet.write_text("x,y,kind\n0.5,0.5,level\n0.5,0.5,heat\n0.2,0.9,level\n", encoding="utf-8")
     exported, plain = goed.Sensors.from_csv(sheet, 0.1), goed.Sensors(twins, 0.1)
     assert place(exported, min_distance=0.01) == place(plain, min_distance=0.01)
     with pytest.warns(UserWarning, match="repeated candidates: .*'level'.*'heat'"):

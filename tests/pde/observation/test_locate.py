@@ -139,7 +139,7 @@ def test_degrees_on_a_mesh_in_metres(folder):
     for use in (Sensors([(-93.1, 44.9)], 1).within, lambda mesh: read_at(mesh, [(-93.1, 44.9)])):
         with pytest.raises(ValueError, match="degrees.*transform="):
             use(mesh)
-    path.write_text("lat,lon\n48.1,11.6\n")
+    path.write_text("lat,lon\n48.1,11.6\n", encoding="utf-8")
     with pytest.warns(UserWarning, match="degrees.*transform="):
         Sensors.from_csv(path, 1).within(mesh)
 

@@ -18,10 +18,10 @@ from goed_fd._pde.support.parallel import Communicators
 )
 def test_the_limit_of_a_job_above_the_process_counts(tmp_path, groups, mount, name, unlimited):
     (tmp_path / "proc/self").mkdir(parents=True)
-    (tmp_path / "proc/self/cgroup").write_text(f"{groups}/slurm/job_7/step_0\n")
+    (tmp_path / "proc/self/cgroup").write_text(f"{groups}/slurm/job_7/step_0\n", encoding="utf-8")
     for group, limit in {"slurm/job_7/step_0": unlimited, "slurm/job_7": 5000, "slurm/job_8": 10, "": 9000}.items():
         (tmp_path / "sys/fs/cgroup" / mount / group).mkdir(parents=True, exist_ok=True)
-        (tmp_path / "sys/fs/cgroup" / mount / group / name).write_text(f"{limit}\n")
+        (tmp_path / "sys/fs/cgroup" / mount / group / name).write_text(f"{limit}\n", encoding="utf-8")
     assert min(memory.cgroup_limits(tmp_path)) == 5000
 
 
@@ -55,7 +55,7 @@ def test_a_slurm_jobs_memory_counts(settings, megabytes, monkeypatch):
 @pytest.mark.serial
 def test_what_is_mapped_is_not_available_under_a_limit_on_addresses(monkeypatch):
     monkeypatch.delenv("GOED_MEMORY_GB", raising=False)
-    limit = int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE") + 2**30
+    limit = int(Path("/proc/self/statm").read_text(encoding="utf-8").split()[0]) * os.sysconf("SC_PAGE_SIZE") + 2**30
     monkeypatch.setattr(memory.resource, "getrlimit", lambda _: (limit, limit))
     before = memory.allowance(Communicators(MPI.COMM_SELF))
     with mmap.mmap(-1, 2**29):
