@@ -13,7 +13,7 @@ from goed_fd._core.criteria.matrices import from_matrices
 from goed_fd._core.designs.design import Design
 from goed_fd._core.errors import ModelError
 from goed_fd._core.forecast import Forecast
-from goed_fd._core.optional import pde_module as _pde_module
+from goed_fd._core.lazy import pde_module as _pde_module
 from goed_fd._core.placement import place_sensors
 
 if TYPE_CHECKING:

@@ -23,7 +23,7 @@ from goed_fd._core.criteria.criterion import BuiltIn, Criterion, built_in
 from goed_fd._core.designs.design import Design, DesignLike, indices_of
 from goed_fd._core.files import StrPath, write_atomically
 from goed_fd._core.forecast import Forecast
-from goed_fd._core.optional import pde_module
+from goed_fd._core.lazy import pde_module
 from goed_fd._core.placement import place_sensors
 from goed_fd._core.ranks import Comm, world
 from goed_fd._core.search.constraints import Infeasible

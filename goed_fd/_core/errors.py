@@ -2,9 +2,13 @@
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+
+Indices: TypeAlias = Sequence[int]
+"""A design as the package works with it: the checked indices of its candidates."""
 
 
 class ModelError(ValueError):

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""What every stored format needs: writing whole or not at all, a limit on an archive's size, and JSON's types."""
 
 import os
 import secrets
@@ -6,6 +6,9 @@ import shutil
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from goed_fd._core.ranks import Comm, on_root
 
@@ -41,3 +44,14 @@ def require_unpacked_size(archive: zipfile.ZipFile, limit: int) -> None:
     size = sum(member.file_size for member in archive.infolist())
     if size > limit:
         raise ValueError(f"it would unpack to {size / 1e6:,.0f} MB, which is past the limit of {limit / 1e6:,.0f} MB")
+
+
+def plain(value: Any) -> Any:
+    """A value in the types of JSON."""
+    if isinstance(value, dict):
+        return {name: plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return value

@@ -12,11 +12,11 @@ from goed_fd._core.bounds.branching import Prover
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.sensors import Sensors, attributes_at, describe, fingerprint
 from goed_fd._core.criteria.criterion import BuiltIn, Criterion, built_in
-from goed_fd._core.criteria.measures import BUILT_IN
 from goed_fd._core.criteria.objective import BlackBox, Objective
 from goed_fd._core.criteria.survival import WorstCase, worst_value
 from goed_fd._core.designs.design import Design, DesignLike, indices_of
 from goed_fd._core.errors import positive_number, whole_number
+from goed_fd._core.measures import BUILT_IN
 from goed_fd._core.ranks import Comm, agreed_seed, on_root, warn
 from goed_fd._core.search.choose import SEARCHES, fewest, run_search
 from goed_fd._core.search.constraints import Constraints, Infeasible

@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 from goed_fd._core.candidates.sensors import kinds_are_incidental
 from goed_fd._core.criteria.arrays import Arrays, Description, Terms
 from goed_fd._core.criteria.criterion import BuiltIn
-from goed_fd._core.criteria.objective import Indices
 from goed_fd._core.criteria.storage import Study
-from goed_fd._core.errors import finite_number, whole_number
+from goed_fd._core.errors import Indices, finite_number, whole_number
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.goal import require_goal
 from goed_fd._pde.derivatives.running import untaped

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices
 from goed_fd._core.criteria.reduced import Information, Variance
+from goed_fd._core.errors import Indices
 
 _NEGLIGIBLE = 1e-3  # of the criterion with every candidate
 

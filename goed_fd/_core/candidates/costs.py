@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices
+from goed_fd._core.errors import Indices
 
 
 @dataclass(frozen=True)

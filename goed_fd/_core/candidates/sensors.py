@@ -26,7 +26,7 @@ from goed_fd._core.candidates.formats import read_candidates
 from goed_fd._core.candidates.headings import check_columns
 from goed_fd._core.candidates.sheet import Options
 from goed_fd._core.files import StrPath
-from goed_fd._core.optional import pde_module
+from goed_fd._core.lazy import pde_module
 
 
 class Sensors:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from goed_fd._core.criteria.averages import Exceedance, Mean
-from goed_fd._core.criteria.measures import Measure, measure_of
-from goed_fd._core.criteria.objective import Indices, Objective
+from goed_fd._core.criteria.objective import Objective
 from goed_fd._core.criteria.reduced import Hessian, Information, Variance
+from goed_fd._core.errors import Indices
+from goed_fd._core.measures import Measure, measure_of
 
 _ROUNDING = 1e-14  # a smaller share of a variance is given as zero
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices, Objective
+from goed_fd._core.criteria.objective import Objective
 from goed_fd._core.criteria.reduced import Variance
+from goed_fd._core.errors import Indices
 
 
 class Mean(Objective):

@@ -9,11 +9,12 @@ from goed_fd._core.candidates.sensors import Sensors, changed_measurements, kind
 from goed_fd._core.criteria import storage
 from goed_fd._core.criteria.arrays import Arrays, Description, Terms
 from goed_fd._core.criteria.averages import Exceedance
-from goed_fd._core.criteria.measures import BUILT_IN
-from goed_fd._core.criteria.objective import BlackBox, Indices, Objective
+from goed_fd._core.criteria.objective import BlackBox, Objective
 from goed_fd._core.criteria.storage import Study
 from goed_fd._core.designs.design import DesignLike, indices_of
+from goed_fd._core.errors import Indices
 from goed_fd._core.files import StrPath, write_atomically
+from goed_fd._core.measures import BUILT_IN
 from goed_fd._core.ranks import Comm, warn
 
 _USERS_SECONDS = 1e-4  # a guess at one call of a user's criterion

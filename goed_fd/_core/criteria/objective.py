@@ -5,9 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from goed_fd._core.errors import Indices
 from goed_fd._core.progress import progress
-
-Indices = Sequence[int]
 
 
 class Objective:

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from goed_fd._core.criteria.compress import compress
-from goed_fd._core.criteria.objective import Indices, Objective
+from goed_fd._core.criteria.objective import Objective
+from goed_fd._core.errors import Indices
 
 _NEGLIGIBLE_IN_A_GROUP = 0.3  # combinations of readings with a smaller squared signal-to-noise ratio are dropped
 

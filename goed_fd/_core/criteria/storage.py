@@ -11,11 +11,11 @@ import numpy as np
 
 from goed_fd._core.candidates.sensors import Sensors, attributes_at
 from goed_fd._core.criteria.arrays import Arrays, Description, Projection, ReducedModel, Shares
-from goed_fd._core.criteria.measures import BUILT_IN
 from goed_fd._core.criteria.reduced import Hessian
-from goed_fd._core.designs.record import RESTS_ON, plain
+from goed_fd._core.designs.record import RESTS_ON
 from goed_fd._core.errors import positive_number
-from goed_fd._core.files import StrPath, require_unpacked_size
+from goed_fd._core.files import StrPath, plain, require_unpacked_size
+from goed_fd._core.measures import BUILT_IN
 
 _FORMAT, _NEWEST = "goed_fd criterion", 1
 MAX_UNPACKED_BYTES = 2_000_000_000

@@ -6,7 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices, Objective
+from goed_fd._core.criteria.objective import Objective
+from goed_fd._core.errors import Indices
 
 _TIE_BREAK = 1e-6  # times the intact value, as many designs share one worst loss
 

@@ -13,11 +13,11 @@ import numpy as np
 from goed_fd._core.candidates.attributes import Correlation, NoiseStd
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.sensors import Sensors, fingerprint
-from goed_fd._core.criteria.measures import measure_of
 from goed_fd._core.designs import record, report
 from goed_fd._core.designs.crew import crew_sheet
 from goed_fd._core.errors import candidate_indices
 from goed_fd._core.files import StrPath, write_atomically
+from goed_fd._core.measures import measure_of
 from goed_fd._core.ranks import Comm
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from goed_fd._core.candidates.attributes import NoiseStd, correlations, noise_rows, site_prices
-from goed_fd._core.files import StrPath
+from goed_fd._core.files import StrPath, plain
 
 Contents: TypeAlias = dict[str, Any]
 """A design's attributes, by name."""
@@ -37,15 +37,6 @@ RESTS_ON = (*_RESTS_ON, "points", "matrices")
 def has_noise_rows(noise_std: NoiseStd) -> bool:
     """Whether any sensor has a noise for each of its readings."""
     return any(np.ndim(row) for row in noise_std)
-
-
-def plain(value: Any) -> Any:
-    """A value in the types of JSON."""
-    if isinstance(value, dict):
-        return {name: plain(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _oldest_version(record: dict[str, Any]) -> int:

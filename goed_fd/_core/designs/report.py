@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from goed_fd._core.criteria.measures import BUILT_IN, Measure, measure_of
 from goed_fd._core.designs.crew import sensor_columns
 from goed_fd._core.designs.record import has_noise_rows
+from goed_fd._core.measures import BUILT_IN, Measure, measure_of
 from goed_fd._core.tables import html_table, text_table
 
 _RESTS_ON = {

@@ -20,7 +20,7 @@ from goed_fd._core.criteria.arrays import Arrays
 from goed_fd._core.criteria.reduced import Variance
 from goed_fd._core.criteria.storage import Study
 from goed_fd._core.designs.crew import crew_rows
-from goed_fd._core.designs.record import plain
+from goed_fd._core.files import plain
 
 MOST_NUMBERS, MOST_CANDIDATES = 5_000_000, 20_000
 _MOST_PRODUCTS = 2e9  # for one click, which then takes a few seconds

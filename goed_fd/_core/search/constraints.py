@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from goed_fd._core.candidates.costs import Costs
-from goed_fd._core.criteria.objective import Indices
+from goed_fd._core.errors import Indices
 from goed_fd._core.search.packing import Undecided, cheapest_packing
 from goed_fd._core.search.quotas import Quota, Quotas
 from goed_fd._core.search.spacing import Spacing

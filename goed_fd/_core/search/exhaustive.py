@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices, Objective, better, first_best
+from goed_fd._core.criteria.objective import Objective, better, first_best
+from goed_fd._core.errors import Indices
 from goed_fd._core.progress import progress
 from goed_fd._core.search.constraints import Constraints
 from goed_fd._core.search.enumeration import Enumeration

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices, Objective, better, first_best
+from goed_fd._core.criteria.objective import Objective, better, first_best
+from goed_fd._core.errors import Indices
 from goed_fd._core.search.constraints import Constraints
 
 Merit = Callable[[Indices, np.ndarray], np.ndarray]

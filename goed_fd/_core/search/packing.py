@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from goed_fd._core.neighbours import tree_of
+from goed_fd._core.lazy import tree_of
 from goed_fd._core.search.spacing import Spacing
 
 _NODES = 20_000  # a limit that, unlike a time, gives every rank the same answer

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from goed_fd._core.criteria.objective import Indices
+from goed_fd._core.errors import Indices
 
 Quota: TypeAlias = tuple[Indices | np.ndarray, int, int | None]
 """A group's candidates, and the least and the most sensors among them."""

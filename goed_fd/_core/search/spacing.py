@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goed_fd._core.neighbours import tree_of
+from goed_fd._core.lazy import tree_of
 
 _ONE_PLACE = 1e-9  # of the distance
 

@@ -7,7 +7,7 @@ import FIAT
 import finat
 import numpy as np
 
-from goed_fd._core.neighbours import tree_of
+from goed_fd._core.lazy import tree_of
 from goed_fd._pde.support.types import Mesh
 
 _TIE = 1e-9  # of a cell's radius

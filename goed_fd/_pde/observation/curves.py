@@ -7,7 +7,7 @@ such chords only if their neighbours bend too: a straight edge bends nowhere, or
 import numpy as np
 from scipy.sparse import csr_array
 
-from goed_fd._core.neighbours import tree_of
+from goed_fd._core.lazy import tree_of
 from goed_fd._pde.observation.cells import Cells, ClosestPoints, Face, Shape, spheres
 
 _CORNER = np.sin(np.radians(50))  # a sharper bend is meant; the coarsest disk is an octagon

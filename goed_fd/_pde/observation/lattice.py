@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from goed_fd._core.candidates.attributes import real_numbers
-from goed_fd._core.neighbours import tree_of
+from goed_fd._core.lazy import tree_of
 from goed_fd._pde.observation.locate import Locator
 from goed_fd._pde.support.types import Mesh
 

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from scipy import special
 
-from goed_fd._core.neighbours import tree_of
+from goed_fd._core.lazy import tree_of
 from goed_fd._pde.linalg.definite import Inverse
 from goed_fd._pde.linalg.noise import is_nodal
 from goed_fd._pde.linalg.sparse import Sparse, assemble_sparse, values
