@@ -19,7 +19,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from goed_fd._core.candidates.sensors import Sensors
-from goed_fd._core.criteria.criterion import BuiltIn, Criterion, built_in
+from goed_fd._core.criteria.criterion import Criterion, study_of
+from goed_fd._core.criteria.study import Study
 from goed_fd._core.designs.design import Design, DesignLike, indices_of
 from goed_fd._core.files import StrPath, write_atomically
 from goed_fd._core.forecast import Forecast
@@ -100,8 +101,8 @@ def _mark(axes: Any, points: np.ndarray, **look: Any) -> None:
         axes.plot(*points.T, ls="", clip_on=False, zorder=10, **look)
 
 
-def _outline(axes: Any, criterion: BuiltIn) -> None:
-    if (segments := criterion._outline()) is not None:
+def _outline(axes: Any, study: Study) -> None:
+    if (segments := study.outline()) is not None:
         axes.add_collection(LineCollection(list(segments), colors="0.45", linewidths=0.8, zorder=0.5))
         axes.autoscale_view()
 
@@ -140,7 +141,7 @@ def design(
     dimension = chosen.points.shape[1]
     axes = _axes(ax, dimension)
     if isinstance(over, Criterion):
-        _outline(axes, built_in(over))
+        _outline(axes, study_of(over))
         candidates = over.sensors if candidates is None else candidates
     elif over is not None:
         field(over, axes, **style)
@@ -165,13 +166,13 @@ def worth(
 
     The colour is the fall in the criterion, in per cent; for D, the information gained. `style` goes to matplotlib.
     """
-    known = built_in(criterion)
-    sensors, measure = known._measured, known._description.measure
+    known = study_of(criterion)
+    sensors, measure = known.measured, known.description.measure
     indices = indices_of(sensors, () if chosen is None else chosen)
     gains, label = criterion.worth(indices), "information from one more sensor"
     if measure.scale != "gain":
         gains, label = (
-            100 * gains / (abs(known._value(indices.tolist())) or 1.0),
+            100 * gains / (abs(known.value(indices.tolist())) or 1.0),
             f"fall in {measure.quantity} from one more sensor (%)",
         )
     groups = [group for group in _by_kind(sensors.kinds, len(sensors)) if kind in (None, group[0])]
@@ -232,7 +233,7 @@ def budget_curve(
             return place_sensors(criterion, len(constraints.get("fixed", ())), budget=step, **constraints)  # buys none
 
     designs = [best(step) for step in steps]
-    axes, measure = _axes(ax), built_in(criterion)._description.measure
+    axes, measure = _axes(ax), study_of(criterion).description.measure
     (line,) = axes.plot(steps, [measure.shown(one.value) for one in designs], marker="o", label=label)
     full = measure.shown(designs[0].full_value)
     axes.axhline(full, color=line.get_color(), ls=":", label=None if label else "every candidate")
@@ -282,14 +283,16 @@ def forecast(found: Forecast, ax: Axes | None = None, *, limit: float | None = N
 
 def criterion_curve(criterion: Criterion, designs: Sequence, ax: Axes | None = None, **style: Any) -> Axes:
     """A criterion against the number of sensors, for a list of designs or for the growing prefixes of one."""
-    axes, known = _axes(ax), built_in(criterion)
+    axes, known = _axes(ax), study_of(criterion)
     if len(designs) and not np.iterable(designs[0]):
-        indices = indices_of(known._measured, designs)
+        indices = indices_of(known.measured, designs)
         designs = [indices[:size] for size in range(len(indices) + 1)]
-    heights = [known(each) for each in designs]
+    heights = [known.value(indices_of(known.measured, each).tolist()) for each in designs]
     axes.plot([len(each) for each in designs], heights, **{"marker": "o", **style})
     axes.set(
-        xlabel="sensors", ylabel=f"{known.name} criterion", yscale="log" if min(heights, default=0) > 0 else "linear"
+        xlabel="sensors",
+        ylabel=f"{known.description.name} criterion",
+        yscale="log" if min(heights, default=0) > 0 else "linear",
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return axes

@@ -11,8 +11,9 @@ import numpy as np
 from goed_fd._core.bounds.branching import Prover
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.sensors import Sensors, attributes_at, describe, fingerprint
-from goed_fd._core.criteria.criterion import BuiltIn, Criterion, built_in
+from goed_fd._core.criteria.criterion import Criterion, study_of
 from goed_fd._core.criteria.objective import BlackBox, Objective
+from goed_fd._core.criteria.study import Study
 from goed_fd._core.criteria.survival import WorstCase, worst_value
 from goed_fd._core.designs.design import Design, DesignLike, indices_of
 from goed_fd._core.errors import positive_number, whole_number
@@ -70,22 +71,22 @@ def _warn_of_twins(sensors: Sensors, chosen: list[int], comm: Comm) -> None:
             )
 
 
-def _design(criterion: BuiltIn, sensors: Sensors, chosen: list[int], survive: int, bound: Bound) -> Design:
-    about, value = criterion._description, criterion._value
+def _design(criterion: Study, sensors: Sensors, chosen: list[int], survive: int, bound: Bound) -> Design:
+    about, value = criterion.description, criterion.value
 
     def each_goal(design: list[int]) -> np.ndarray:
-        return np.sqrt(criterion._terms(sorted(design)).values.mean(axis=0))
+        return np.sqrt(criterion.evaluator.terms(sorted(design)).values.mean(axis=0))
 
     extras = attributes_at(sensors, chosen)
     if not about.kinds_matter:
         extras["kinds"] = None
     if about.goals is not None:
-        extras |= {"goals": about.goals, "weights": criterion._weights}
+        extras |= {"goals": about.goals, "weights": criterion.evaluator.weights}
         extras |= {"goal_std_before": each_goal([]), "goal_std_after": each_goal(chosen)}
     if about.limit is not None:
-        extras |= {"limit": about.limit, "probability": criterion._arrays.probability}
+        extras |= {"limit": about.limit, "probability": criterion.evaluator.probability}
     if survive:
-        extras |= {"survive": survive, "worst_value": worst_value(criterion._objective, sorted(chosen), survive)}
+        extras |= {"survive": survive, "worst_value": worst_value(criterion.objective, sorted(chosen), survive)}
     return Design(
         indices=np.array(chosen, dtype=int),
         criterion=about.name,
@@ -94,12 +95,12 @@ def _design(criterion: BuiltIn, sensors: Sensors, chosen: list[int], survive: in
         full_value=value(range(len(sensors))),
         failure_values=np.array([value([*chosen[:i], *chosen[i + 1 :]]) for i in range(len(chosen))]),
         _candidates=fingerprint(sensors),
-        _comm=criterion._comm,
+        _comm=criterion.comm,
         _bound=bound,
         rests_on=about.rests_on,
-        standard_error=criterion._error(chosen),
+        standard_error=criterion.standard_error(chosen),
         of=about.of,
-        variance_shares=criterion._variance_shares(chosen),
+        variance_shares=criterion.evaluator.variance_shares(sorted(chosen)),
         **extras,
     )
 
@@ -189,8 +190,8 @@ def place_sensors(
     >>> goed.place_sensors(criterion, budget=300, forbidden=[1], survive=1).total_cost
     300.0
     """
-    known = built_in(criterion)
-    about, intact, sensors, comm = known._description, known._objective, known._candidates(), known._comm
+    known = study_of(criterion)
+    about, intact, sensors, comm = known.description, known.objective, known.candidates(), known.comm
     is_reduced = not isinstance(intact, BlackBox)
     if search not in SEARCHES:
         raise ValueError(f"search must be one of {', '.join(map(repr, SEARCHES))}, not {search!r}.")
@@ -250,7 +251,7 @@ def place_sensors(
         chosen = [*fixed, *sorted(chosen[len(fixed) :])]
     if sensors.kinds and not about.kinds_matter and about.name in BUILT_IN:
         _warn_of_twins(sensors, chosen, comm)
-    value, floor = known._value(chosen), known._value(range(len(sensors)))
+    value, floor = known.value(chosen), known.value(range(len(sensors)))
 
     def bound() -> float:
         found = proved

@@ -12,10 +12,10 @@ import ufl
 from numpy.typing import ArrayLike
 
 from goed_fd._core.candidates.sensors import kinds_are_incidental
-from goed_fd._core.criteria.arrays import Arrays, Description, Terms
 from goed_fd._core.criteria.criterion import BuiltIn
-from goed_fd._core.criteria.storage import Study
-from goed_fd._core.errors import Indices, finite_number, whole_number
+from goed_fd._core.criteria.objective import Evaluator
+from goed_fd._core.criteria.study import Description, Saved, Study
+from goed_fd._core.errors import finite_number, whole_number
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.goal import require_goal
 from goed_fd._pde.derivatives.running import untaped
@@ -42,94 +42,89 @@ def _settings(
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     if rank is not None and method in ("exact", "randomized"):
         raise ValueError(f'rank= has no meaning for method="{method}". Leave it out, or use method="svd".')
-    rank, probes = (n if n is None else whole_number(n, name) for n, name in ((rank, "rank"), (probes, "probes")))
+    if rank is not None:
+        rank = whole_number(rank, "rank")
+    if probes is not None:
+        probes = whole_number(probes, "probes")
     return Settings(rank, probes, problem.comms.seed(seed))
 
 
 def _reduce(
     problem: WhitenedProblem, makers: Sequence[Sequence[Maker]], goals: Goals | None, method: str, settings: Settings
-) -> tuple[Arrays | PerDesign, str, str]:
+) -> tuple[Evaluator, str, str]:
     """The criterion of a quantity for each point and goal, the method in use, and what the values rest on."""
-    found: Arrays | PerDesign
+    evaluator: Evaluator
     if method in ESTIMATORS:
-        found, is_truncated = PerDesign(problem, makers, goals, method, settings), method == "randomized"
+        evaluator = PerDesign(problem, makers, goals, method, settings)
+        is_truncated = method == "randomized"
     else:
-        found, reduction = projected(problem, makers, goals, method, settings.rank)
-        method, is_truncated = reduction.method, reduction.is_truncated
+        evaluator, reduction = projected(problem, makers, goals, method, settings.rank)
+        method = reduction.method
+        is_truncated = reduction.is_truncated
     is_approximate = is_truncated or settings.rank is not None or problem.prior.approximate
-    return found, method, "approximation" if is_approximate else "exact"
+    return evaluator, method, "approximation" if is_approximate else "exact"
 
 
-class _OfProblem(BuiltIn):
-    """A criterion that warns if its problem changes. `about` has the fields of its `Description`."""
+class _ProblemStudy(Study):
+    """The study of a problem, which may change later. `about` has the fields of its `Description`."""
 
     def __init__(
         self,
+        name: str,
         problem: InverseProblem,
-        taped: WhitenedProblem,
-        found: Arrays | PerDesign,
+        whitened: WhitenedProblem,
+        evaluator: Evaluator,
         goals: Goals | None,
         **about: Any,
     ) -> None:
-        self.problem, self._taped, self._goals = problem, taped, goals
-        self._per_design = found if isinstance(found, PerDesign) else None
-        sensors = taped.sensors
-        in_use = taped.readings.by_kind or isinstance(sensors.correlation, dict)
-        kinds_matter = sensors.kinds is not None and (in_use or not kinds_are_incidental(sensors))
-        names = goals.names if goals and goals.several else None
-        description = Description(self.name, goals=names, kinds_matter=kinds_matter, **about)
-        objective, arrays = (found, None) if isinstance(found, PerDesign) else (found.objective, found)
-        super().__init__(problem.sensors, description, objective, arrays, taped.comms.everyone)
+        self._problem = problem
+        self._whitened = whitened
+        self._goals = goals
+        sensors = whitened.sensors
+        kinds_are_used = whitened.readings.by_kind or isinstance(sensors.correlation, dict)
+        kinds_matter = sensors.kinds is not None and (kinds_are_used or not kinds_are_incidental(sensors))
+        goal_names = goals.names if goals and goals.several else None
+        description = Description(name, goals=goal_names, kinds_matter=kinds_matter, **about)
+        super().__init__(description, problem.sensors, evaluator, comm=whitened.comms.everyone)
         self._warn_of_unused_unknowns()
 
     def _warn_of_unused_unknowns(self) -> None:
         used = self._goals.used if self._goals else set()
-        is_inherited = isinstance(self._taped.given_prior, Posterior)  # from which no part can be left out
-        for name in () if is_inherited else self._taped.model.taped.unused:
+        if isinstance(self._whitened.given_prior, Posterior):  # from which no part can be left out
+            return
+        what = "Neither the forward model nor the goal depends" if self._goals else "No reading depends"
+        for name in self._whitened.unread_unknowns:
             if name not in used:
-                what = "Neither the forward model nor the goal depends" if self._goals else "No reading depends"
-                warn(self._comm, f"{what} on the unknown {name!r}. Use m.{name}, or leave it out of the prior.")
+                warn(self.comm, f"{what} on the unknown {name!r}. Use m.{name}, or leave it out of the prior.")
 
     @untaped()
-    def _changes(self) -> list[str]:
-        of_model = replaced_parts(self.problem, self._taped) or self._taped.guard.watch.changed()
-        return super()._changes() + of_model + (self._goals.changed() if self._goals else [])
+    def changes(self) -> list[str]:
+        of_model = replaced_parts(self._problem, self._whitened) or self._whitened.guard.watch.changed()
+        of_goals = self._goals.changed() if self._goals else []
+        return super().changes() + of_model + of_goals
 
-    @property
-    def _arrays(self) -> Arrays:
-        return self._per_design.arrays if self._per_design else super()._arrays
+    def outline(self) -> np.ndarray | None:
+        is_a_map = self.measured.points.shape[1] == 2
+        return outline(self._whitened.meshes[0]) if is_a_map else None
 
-    @property
-    def _weights(self) -> np.ndarray:
-        return self._per_design.weights if self._per_design else super()._weights
-
-    def _terms(self, design: Indices) -> Terms:
-        return self._per_design.terms(tuple(design)) if self._per_design else super()._terms(design)
-
-    def _variance_shares(self, design: Indices) -> dict[str, tuple[float, float]] | None:
-        return self._arrays.variance_shares(sorted(design)) if self._goals and self._goals.has_shares else None
-
-    def _outline(self) -> np.ndarray | None:
-        meshes = [*self._taped.forward.observer.meshes, self._taped.prior.layout.spaces[0].mesh().unique()]
-        return outline(meshes[0]) if self._measured.points.shape[1] == 2 else None
-
-    def _study(self) -> Study:
-        study = super()._study()
-        if not self._per_design:
-            return study
+    def saved(self) -> Saved:
+        if not isinstance(self.evaluator, PerDesign):
+            return super().saved()
+        arrays = self.evaluator.arrays
         warn(
-            self._comm,
-            f'method="{self.method}" solves PDEs for each design, so what is saved are the arrays of method="auto". '
-            "Their values differ from this criterion's by its own error.",
+            self.comm,
+            f'method="{self.description.method}" solves PDEs for each design, so what is saved are the arrays of '
+            'method="auto". Their values differ from this criterion\'s by its own error.',
         )
-        reduction, about = self._taped.reduction("auto"), study.description
-        rests_on = about.rests_on
+        reduction = self._whitened.reduction("auto")
+        rests_on = self.description.rests_on
         if rests_on in ("exact", "approximation"):
-            rests_on = "approximation" if reduction.is_truncated or self._taped.prior.approximate else "exact"
-        return study._replace(description=dataclasses.replace(about, method=reduction.method, rests_on=rests_on))
+            rests_on = "approximation" if reduction.is_truncated or self._whitened.prior.approximate else "exact"
+        description = dataclasses.replace(self.description, method=reduction.method, rests_on=rests_on)
+        return Saved(description, self.candidates(), arrays, self.outline())
 
 
-class AOptimal(_OfProblem):
+class AOptimal(BuiltIn):
     """The posterior variance of the unknown, integrated over the domain: ``tr(P M)``. Of a number, its variance.
 
     Parameters
@@ -173,13 +168,16 @@ class AOptimal(_OfProblem):
             raise ValueError(f"{cause}. Pass of= with one of {', '.join(map(repr, names))}.")
         settings = _settings(whitened, method, rank, probes, seed)
         field = partial(WholeField, whitened, settings, names.index(of or ""))
-        found, method, rests_on = _reduce(whitened, [[field]], None, method, settings)
+        evaluator, method, rests_on = _reduce(whitened, [[field]], None, method, settings)
+        if not whitened.affine:
+            rests_on = "point"
+        self.problem = problem
         super().__init__(
-            problem, whitened, found, None, method=method, rests_on=rests_on if whitened.affine else "point", of=of
+            _ProblemStudy(self.name, problem, whitened, evaluator, None, method=method, rests_on=rests_on, of=of)
         )
 
 
-class DOptimal(_OfProblem):
+class DOptimal(BuiltIn):
     """Minus the expected information gain: ``−½ log det(I + Σ⁻¹ F C Fᵀ)``. See `Criterion`.
 
     Examples
@@ -201,15 +199,18 @@ class DOptimal(_OfProblem):
         seed: int | None = 0,
     ) -> None:
         whitened = current(problem)
-        found, method, rests_on = _reduce(whitened, [], None, method, _settings(whitened, method, rank, probes, seed))
-        super().__init__(
-            problem, whitened, found, None, method=method, rests_on=rests_on if whitened.affine else "point"
-        )
+        settings = _settings(whitened, method, rank, probes, seed)
+        evaluator, method, rests_on = _reduce(whitened, [], None, method, settings)
+        if not whitened.affine:
+            rests_on = "point"
+        self.problem = problem
+        super().__init__(_ProblemStudy(self.name, problem, whitened, evaluator, None, method=method, rests_on=rests_on))
 
 
 def _points(problem: WhitenedProblem, at: Field) -> list[np.ndarray]:
-    one = isinstance(at, ufl.classes.Expr | np.ndarray | Mapping) or hasattr(at, "_asdict")
-    points = list(at) if isinstance(at, Iterable) and not one else [at]
+    """The expansion points, as columns."""
+    is_one_point = isinstance(at, ufl.classes.Expr | np.ndarray | Mapping) or hasattr(at, "_asdict")
+    points = list(at) if isinstance(at, Iterable) and not is_one_point else [at]
     if not points:
         raise ValueError("at is an empty list. Give at least one expansion point, or leave it out.")
     return [
@@ -218,8 +219,18 @@ def _points(problem: WhitenedProblem, at: Field) -> list[np.ndarray]:
     ]
 
 
-class _Expanded(_OfProblem):
-    _second_order: bool
+def _warn_if_linearised_elsewhere(problem: WhitenedProblem, prior_mean: np.ndarray) -> None:
+    is_the_same = np.allclose(problem.model.point, prior_mean, rtol=1e-12, atol=0.0)
+    if anywhere(problem.comms.everyone, not is_the_same):
+        warn(
+            problem.comms.everyone,
+            "The forward model is linearised at the problem's at=, but the goal is expanded at the prior mean, "
+            "which is the default. Pass the same at= to the criterion; or pass at=prior.mean if that is meant.",
+        )
+
+
+class _Expanded(BuiltIn):
+    """G_l and G_q, which differ only in the order to which they expand the goal."""
 
     @untaped()
     def __init__(
@@ -235,22 +246,23 @@ class _Expanded(_OfProblem):
         seed: int | None = 0,
     ) -> None:
         whitened = current(problem)
-        settings, points = _settings(whitened, method, rank, probes, seed), _points(whitened, at)
+        settings = _settings(whitened, method, rank, probes, seed)
+        points = _points(whitened, at)
         where = "point" if len(points) == 1 else "points"
-        goals = Goals(whitened, goal, weights, self._second_order, where)
+        goals = Goals(whitened, goal, weights, second_order=self.name == "Gq", where=where)
         indices = range(len(goals.names))
         makers = [[partial(goals.expand, index, point, settings) for index in indices] for point in points]
-        found, method, rests_on = _reduce(whitened, makers, goals, method, settings)
+        evaluator, method, rests_on = _reduce(whitened, makers, goals, method, settings)
+
         are_exact = all([goals.is_exact(index) for index in indices])
-        is_apart = anywhere(whitened.comms.everyone, not np.allclose(whitened.model.point, points[0], 1e-12, 0.0))
-        if at is None and is_apart and not are_exact and not whitened.affine:
-            warn(
-                whitened.comms.everyone,
-                "The forward model is linearised at the problem's at=, but the goal is expanded at the prior mean, "
-                "which is the default. Pass the same at= to the criterion; or pass at=prior.mean if that is meant.",
-            )
-        rests_on = rests_on if are_exact and whitened.affine else where
-        super().__init__(problem, whitened, found, goals, method=method, rests_on=rests_on)
+        if at is None and not are_exact and not whitened.affine:
+            _warn_if_linearised_elsewhere(whitened, points[0])
+        if not (are_exact and whitened.affine):
+            rests_on = where
+        self.problem = problem
+        super().__init__(
+            _ProblemStudy(self.name, problem, whitened, evaluator, goals, method=method, rests_on=rests_on)
+        )
 
 
 class GlOptimal(_Expanded):
@@ -263,7 +275,7 @@ class GlOptimal(_Expanded):
     True
     """
 
-    name, _second_order = "Gl", False
+    name = "Gl"
 
 
 class GqOptimal(_Expanded):
@@ -296,10 +308,10 @@ class GqOptimal(_Expanded):
     'exact'
     """
 
-    name, _second_order = "Gq", True
+    name = "Gq"
 
 
-class GsOptimal(_OfProblem):
+class GsOptimal(BuiltIn):
     """The posterior variance of the linearised goal, averaged over prior samples: the mean of ``gᵢᵀ Pᵢ gᵢ``.
 
     The goal and a nonlinear forward model are linearised at each of ``prior.sample(samples, seed)``. It needs first
@@ -343,23 +355,26 @@ class GsOptimal(_OfProblem):
         method: str = "auto",
         rank: int | None = None,
     ) -> None:
-        whitened, count = current(problem), whole_number(samples, "samples", 2)
-        goals = Goals(whitened, goal, weights, False, "samples")
+        whitened = current(problem)
+        count = whole_number(samples, "samples", 2)
+        goals = Goals(whitened, goal, weights, second_order=False, where="samples")
         settings = _settings(whitened, method, rank, None, seed)
         drawn = Samples(whitened, goals, settings, range(count))
         if whitened.affine:
-            found, method, _ = _reduce(whitened, drawn.makers(), goals, method, settings)
+            evaluator, method, _ = _reduce(whitened, drawn.makers(), goals, method, settings)
         elif method in ESTIMATORS:
             raise ValueError(
                 f'method="{method}" would need every sample\'s tape of a nonlinear model at once. Use "auto", "exact" '
                 'or "svd".'
             )
         else:
-            found, method = relinearised(whitened, drawn.linearise, drawn.makers(), goals, method, settings.rank)
-        super().__init__(problem, whitened, found, goals, method=method, rests_on="samples", sampled=True)
+            evaluator, method = relinearised(whitened, drawn.linearise, drawn.makers(), goals, method, settings.rank)
+        about = {"method": method, "rests_on": "samples", "sampled": True}
+        self.problem = problem
+        super().__init__(_ProblemStudy(self.name, problem, whitened, evaluator, goals, **about))
 
 
-class ExceedanceOptimal(_OfProblem):
+class ExceedanceOptimal(BuiltIn):
     """For deciding whether a goal exceeds a limit: ``E p (1 − p)``, where p is the posterior probability of that.
 
     The chance of a wrong call lies between this value and twice it. It is exact for a linear goal and an affine model.
@@ -400,13 +415,20 @@ class ExceedanceOptimal(_OfProblem):
         self, problem: InverseProblem, goal: Goal, limit: float, *, samples: int = 64, seed: int | None = 0
     ) -> None:
         require_goal(goal)
-        limit, count = finite_number(limit, "limit"), whole_number(samples, "samples", 2)
+        limit = finite_number(limit, "limit")
+        count = whole_number(samples, "samples", 2)
         whitened = current(problem)
         whitened.comms.require_same(whitened.comms.everyone, np.array([limit]), "The limit")
-        goals, settings = Goals(whitened, goal, None, False, "lines"), _settings(whitened, "auto", None, None, seed)
+        goals = Goals(whitened, goal, None, second_order=False, where="lines")
+        settings = _settings(whitened, "auto", None, None, seed)
         arrays, method, sampled = exceedance_arrays(whitened, goals, limit, settings, count)
-        is_exact = method == "exact" and not whitened.prior.approximate
-        rests_on = "samples" if sampled else "exact" if is_exact else "approximation"
-        super().__init__(
-            problem, whitened, arrays, goals, method=method, rests_on=rests_on, sampled=sampled, limit=limit
-        )
+
+        if sampled:
+            rests_on = "samples"
+        elif method == "exact" and not whitened.prior.approximate:
+            rests_on = "exact"
+        else:
+            rests_on = "approximation"
+        about = {"method": method, "rests_on": rests_on, "sampled": sampled, "limit": limit}
+        self.problem = problem
+        super().__init__(_ProblemStudy(self.name, problem, whitened, arrays, goals, **about))

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import ndtri, owens_t
 
 import goed_fd as goed
-from goed_fd._core.criteria.arrays import Arrays, Description, Projection, ReducedModel
-from goed_fd._core.criteria.criterion import from_study
+from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel
+from goed_fd._core.criteria.criterion import BuiltIn
+from goed_fd._core.criteria.exceedance import ExceedanceArrays
 from goed_fd._core.criteria.reduced import Hessian, Information, Variance
-from goed_fd._core.criteria.storage import Study
+from goed_fd._core.criteria.study import Description, Study
 
 RELEASED = Path(__file__).parents[1] / "released"
 HOSTILE = "</script><img src=x onerror=document.title=1>"
@@ -71,7 +72,11 @@ def study(name, sensors, random, rows=1, rank=6, strength=1.0):
         sampled=len(models) > 1,
         kinds_matter=sensors.kinds is not None,
     )
-    return from_study(Study(about, sensors, Arrays(models, weights, 0 * weights, None, probability), None)), definition
+    if probability:
+        arrays = ExceedanceArrays(models, weights, 0 * weights, probability=probability)
+    else:
+        arrays = Arrays(models, weights, 0 * weights)
+    return BuiltIn(Study(about, sensors, arrays)), definition
 
 
 def field(seed, name=None, count=9):

@@ -10,9 +10,8 @@ import numpy as np
 
 from goed_fd._core.bounds.relaxation import LinearPart, Relaxation, information, limited_rank, sum_of_powers
 from goed_fd._core.bounds.weights import Knapsack, certify
-from goed_fd._core.criteria.averages import Mean
 from goed_fd._core.criteria.objective import Objective, better, first_best
-from goed_fd._core.criteria.reduced import Information, Variance
+from goed_fd._core.criteria.reduced import Information, Mean, Variance
 from goed_fd._core.search.constraints import Constraints
 from goed_fd._core.search.exhaustive import most_sensors
 from goed_fd._core.search.local import descend, fill_up, gains

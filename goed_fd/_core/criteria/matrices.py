@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from goed_fd._core.candidates.attributes import real_numbers
 from goed_fd._core.candidates.noise import Noise
 from goed_fd._core.candidates.sensors import Sensors, subset
-from goed_fd._core.criteria.arrays import Arrays, Description, Projection, ReducedModel, prior_variances
+from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel, prior_variances
 from goed_fd._core.criteria.compress import compress
-from goed_fd._core.criteria.criterion import Criterion, from_study
+from goed_fd._core.criteria.criterion import BuiltIn, Criterion
 from goed_fd._core.criteria.reduced import Hessian
-from goed_fd._core.criteria.storage import Study
+from goed_fd._core.criteria.study import Description, Study
 
 _ASYMMETRY = 1e-6  # of an entry's scale; single precision and printed files stay within it
 _NEGATIVE = 1e-8  # of a correlation matrix's largest eigenvalue
@@ -151,4 +151,4 @@ def from_matrices(
         weights, names = 1 / variances, [f"goal {index}" for index in range(len(goals))]
     name = "D" if gradient is None else "Gl" if hessian is None else "Gq"
     description = Description(name, "exact", "matrices", goals=names, kinds_matter=measured.kinds is not None)
-    return from_study(Study(description, sensors, Arrays([model], weights, np.zeros(len(weights))), None))
+    return BuiltIn(Study(description, sensors, Arrays([model], weights, np.zeros(len(weights)))))

@@ -1,12 +1,18 @@
-"""What a search minimises."""
+"""The two interfaces of a criterion: the `Objective` that a search minimises, and the `Evaluator` that provides it."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from goed_fd._core.errors import Indices
 from goed_fd._core.progress import progress
+
+_TIE = 1e-7  # of a change, or of the value after it; ranks sum in different orders, and differ by less
+ROUNDING = 1e-9
+"""A value that is lower by less than this share is no better."""
+_REMEMBERED_DESIGNS = 2**17
 
 
 class Objective:
@@ -37,16 +43,20 @@ class Objective:
 
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
         """The change from adding each candidate; infinite where it is not `allowed`."""
-        changes, before = np.full(self.count, np.inf), self.value(design)
+        changes = np.full(self.count, np.inf)
+        before = self.value(design)
         for candidate in progress(np.flatnonzero(allowed).tolist(), f"Choosing sensor {len(design) + 1}"):
             changes[candidate] = self.value([*design, candidate]) - before
         return changes
 
     def exchanges(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
         """The change from putting each candidate (columns) in place of each sensor (rows)."""
-        rests = [[*design[:i], *design[i + 1 :]] for i in range(len(design))]
-        losses = [self.value(rest) - self.value(design) for rest in rests]
-        return np.array([self.additions(rest, allowed[i]) + losses[i] for i, rest in enumerate(rests)])
+        changes = []
+        for place in range(len(design)):
+            rest = [*design[:place], *design[place + 1 :]]
+            loss = self.value(rest) - self.value(design)
+            changes.append(self.additions(rest, allowed[place]) + loss)
+        return np.array(changes)
 
     def merged(self, groups: Sequence[np.ndarray], sensors: float) -> "Objective | None":
         """A rough objective with one candidate for each group, which is worth so many `sensors` spread over it."""
@@ -73,8 +83,10 @@ class BlackBox(Objective):
         cost: Callable[[int], float],
         surrogate: Callable[[], Objective] | None = None,
     ) -> None:
-        self.count, self._cost, self._surrogate = count, cost, surrogate
-        self._evaluate = lru_cache(maxsize=2**17)(evaluate)
+        self.count = count
+        self._cost = cost
+        self._surrogate = surrogate
+        self._evaluate = lru_cache(maxsize=_REMEMBERED_DESIGNS)(evaluate)
 
     @property
     def surrogate(self) -> Objective:
@@ -87,12 +99,50 @@ class BlackBox(Objective):
         return self._evaluate(tuple(sorted(map(int, design))))
 
 
+class Terms(NamedTuple):
+    """A design's criterion for each point (rows) and goal (columns), and the standard error of each goal's mean."""
+
+    values: np.ndarray
+    errors: np.ndarray
+
+
+class Evaluator:
+    """What gives a criterion's values: small `Arrays`, a method that solves PDEs for each design, or a user's code.
+
+    `weights` has one for each goal. Designs are given sorted.
+    """
+
+    weights: np.ndarray
+
+    @property
+    def objective(self) -> Objective:
+        """The criterion, for the searches."""
+        raise NotImplementedError
+
+    def terms(self, design: Indices) -> Terms:
+        """The criterion's parts."""
+        raise NotImplementedError
+
+    def standard_error(self, design: Indices, is_sampled: bool) -> float:
+        """That of the mean over the points if they are samples, and otherwise that of the estimated traces."""
+        values, errors = self.terms(design)
+        if is_sampled:
+            at_each_sample = values @ self.weights
+            return float(at_each_sample.std(ddof=1) / np.sqrt(len(values)))
+        return float(errors @ self.weights)
+
+    def variance_shares(self, design: Indices) -> dict[str, tuple[float, float]] | None:
+        """For a joint prior, each source's share of the variance, before and after a design."""
+        return None
+
+
 def first_best(changes: np.ndarray, value: float = np.inf) -> int:
     """The flat index of the best change. Ties within rounding go to the first, on any number of ranks."""
     best = changes.min()
-    return int(np.argmax(changes.ravel() <= best + 1e-7 * min(abs(best), abs(value + best))))
+    tolerance = _TIE * min(abs(best), abs(value + best))
+    return int(np.argmax(changes.ravel() <= best + tolerance))
 
 
 def better(value: float, than: float) -> bool:
     """Whether a value is lower by more than rounding."""
-    return value < than - 1e-9 * abs(than)
+    return value < than - ROUNDING * abs(than)

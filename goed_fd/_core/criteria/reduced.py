@@ -8,9 +8,10 @@ and never with ``B Bᵀ + I``, keeps the digits when noise is tiny or candidates
 "Scoring every move", in docs/explanation/method.md, derives the updates.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -283,3 +284,49 @@ class Variance(Reduced):
         gains = ((residual @ sensitivity) * residual).reshape(self.count, -1).sum(axis=1)
         value = max(value, np.finfo(float).tiny)
         return float(np.log(value)), -gains / value
+
+
+class Mean(Objective):
+    """The mean of the `terms`, each of which has its own Jacobian."""
+
+    power = 1.0
+    """The criterion is an increasing function of the sum of the terms, each to this power."""
+
+    def __init__(self, terms: Sequence[Variance]) -> None:
+        self.terms = terms
+        self.count = terms[0].count
+
+    def from_sum(self, total: Any) -> Any:
+        """The criterion, from the sum of the terms to the `power`."""
+        return total / len(self.terms)
+
+    @cached_property
+    def rounding(self) -> float:
+        return float(np.mean([term.rounding for term in self.terms]))
+
+    def seconds(self, size: int) -> float:
+        return sum(term.seconds(size) for term in self.terms)
+
+    def value(self, design: Indices) -> float:
+        return float(self.from_sum(np.sum([term.value(design) ** self.power for term in self.terms])))
+
+    def merged(self, groups: Sequence[np.ndarray], sensors: float) -> "Mean":
+        rough = copy.copy(self)
+        rough.terms = [term.merged(groups, sensors) for term in self.terms]
+        rough.count = len(groups)
+        return rough
+
+    def _combined(self, design: Indices, allowed: np.ndarray, changes: Iterable[np.ndarray]) -> np.ndarray:
+        """The change of the criterion, from that of each term."""
+        return self.from_sum(sum(changes))
+
+    def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
+        return self._combined(design, allowed, (term.additions(design, allowed) for term in self.terms))
+
+    def exchanges(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
+        return self._combined(design, allowed, (term.exchanges(design, allowed) for term in self.terms))
+
+    def weighted(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logarithms, gradients = zip(*(term.weighted(weights) for term in self.terms), strict=True)
+        powers = np.exp(self.power * np.array(logarithms))
+        return float(np.log(powers.mean()) / self.power), powers @ np.array(gradients) / powers.sum()

@@ -5,59 +5,63 @@ import json
 import math
 import zipfile
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from goed_fd._core.candidates.sensors import Sensors, attributes_at
-from goed_fd._core.criteria.arrays import Arrays, Description, Projection, ReducedModel, Shares
+from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel, Shares
+from goed_fd._core.criteria.exceedance import ExceedanceArrays
 from goed_fd._core.criteria.reduced import Hessian
+from goed_fd._core.criteria.study import Description, Saved
 from goed_fd._core.designs.record import RESTS_ON
 from goed_fd._core.errors import positive_number
 from goed_fd._core.files import StrPath, plain, require_unpacked_size
 from goed_fd._core.measures import BUILT_IN
 
-_FORMAT, _NEWEST = "goed_fd criterion", 1
+_FORMAT = "goed_fd criterion"
+_NEWEST = 1
+_NPY_HEADER_BYTES = 128
 MAX_UNPACKED_BYTES = 2_000_000_000
-
-
-class Study(NamedTuple):
-    """What the file holds."""
-
-    description: Description
-    sensors: Sensors
-    arrays: Arrays
-    outline: np.ndarray | None
 
 
 class _Newer(Exception):
     """The file has a version that a later release wrote."""
 
 
-def as_bytes(study: Study) -> bytes:
-    """The content of the file. The header names the member that holds each array."""
+def _packed(value: Any, members: dict[str, np.ndarray]) -> Any:
+    """A value for the header. Each array in it goes into `members`, and is replaced by its name there."""
+    if isinstance(value, np.ndarray):
+        name = f"array{len(members)}"
+        members[name] = np.ascontiguousarray(value, dtype="<f8")
+        return {"array": name}
+    if hasattr(value, "_asdict"):
+        return {name: _packed(entry, members) for name, entry in value._asdict().items()}
+    if isinstance(value, list | tuple):
+        return [_packed(entry, members) for entry in value]
+    return value
+
+
+def as_bytes(saved: Saved) -> bytes:
+    """The content of the file."""
+    description, sensors, arrays, outline = saved
     members: dict[str, np.ndarray] = {}
-
-    def packed(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            members[name := f"array{len(members)}"] = np.ascontiguousarray(value, dtype="<f8")
-            return {"array": name}
-        if hasattr(value, "_asdict"):
-            return {name: packed(entry) for name, entry in value._asdict().items()}
-        return [packed(entry) for entry in value] if isinstance(value, list | tuple) else value
-
-    sensors, arrays = study.sensors, study.arrays
     header = {
         "format": _FORMAT,
         "version": _NEWEST,
-        "description": asdict(study.description),
+        "description": asdict(description),
         "sensors": plain(attributes_at(sensors, range(len(sensors)))),
-        "probability": arrays.probability,
-        **{name: packed(getattr(arrays, name)) for name in ("models", "weights", "errors", "shares")},
-        "outline": packed(study.outline),
+        "probability": arrays.probability if isinstance(arrays, ExceedanceArrays) else None,
+        "models": _packed(arrays.models, members),
+        "weights": _packed(arrays.weights, members),
+        "errors": _packed(arrays.errors, members),
+        "shares": _packed(arrays.shares, members),
+        "outline": _packed(outline, members),
     }
-    members = {"header": np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8), **members}
-    if (size := sum(array.nbytes + 128 for array in members.values())) > MAX_UNPACKED_BYTES:
+    text = json.dumps(header, allow_nan=False)
+    members = {"header": np.frombuffer(text.encode(), np.uint8), **members}
+    size = sum(array.nbytes + _NPY_HEADER_BYTES for array in members.values())
+    if size > MAX_UNPACKED_BYTES:
         raise ValueError(
             f"This criterion has {size / 1e9:.1f} GB of arrays, and a file may hold {MAX_UNPACKED_BYTES / 1e9:g} GB. "
             "Build it with a lower rank=, fewer samples or fewer candidates."
@@ -91,13 +95,13 @@ class _Reader:
 
     def array(self, entry: dict, *shape: int | None, finite: bool = True) -> np.ndarray:
         """An array of this shape, in which ``None`` stands for any length."""
-        if (name := entry["array"]) in self._taken:  # which would get round the limit on the size
+        name = entry["array"]
+        if name in self._taken:  # which would get round the limit on the size
             raise ValueError(f"it uses its {name} twice")
         self._taken.add(name)
         array = _member(self._archive, name, "<f8")
-        if array.ndim != len(shape) or any(
-            wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
-        ):
+        fits = all(wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=False))
+        if array.ndim != len(shape) or not fits:
             raise ValueError(f"its {name} has the shape {array.shape}, which does not fit the rest")
         if finite and not np.isfinite(array).all():
             raise ValueError(f"its {name} has values that are not finite")
@@ -115,34 +119,43 @@ class _Reader:
         jacobian = self.array(entry["jacobian"], candidates, None, None)
         if not jacobian.shape[1] or any(len(row) != goals for row in entry["projections"]):
             raise ValueError("it lacks readings or goals")
-        return ReducedModel(
-            jacobian, [[self.projection(part, jacobian.shape[2]) for part in row] for row in entry["projections"]]
-        )
+        rank = jacobian.shape[2]
+        return ReducedModel(jacobian, [[self.projection(part, rank) for part in row] for row in entry["projections"]])
 
     def shares(self, entry: dict, rank: int) -> Shares:
-        names, along = [str(name) for name in entry["names"]], self.array(entry["along"], rank, None)
+        names = [str(name) for name in entry["names"]]
+        along = self.array(entry["along"], rank, None)
         grams = self.array(entry["grams"], len(names), rank, rank)
         crosses = self.array(entry["crosses"], len(names), *along.shape)
         return Shares(names, along, grams, crosses, self.array(entry["rests"], len(names)))
 
-    def study(self, header: dict) -> Study:
-        description, sensors = _description(header["description"]), Sensors(**header["sensors"])
-        goals = len(description.goals or [None])
-        models = [self.model(entry, len(sensors), goals) for entry in header["models"]]
-        if not models or any(bool(model.projections) == (description.name == "D") for model in models):
+    def arrays(self, header: dict, description: Description, candidates: int) -> Arrays:
+        goals = len(description.goals) if description.goals else 1
+        models = [self.model(entry, candidates, goals) for entry in header["models"]]
+        needs_goals = description.name != "D"
+        if not models or any(bool(model.projections) != needs_goals for model in models):
             raise ValueError(f"its arrays are not those of the {description.name} criterion")
-        probability = header["probability"]
-        decides_a_limit = description.name == "Exceedance"
-        if (description.limit is not None) != decides_a_limit or not (
-            0 < probability < 1 if decides_a_limit else probability is None
-        ):
-            raise ValueError("its limit and its probability do not fit its criterion")
-        weights, errors = self.array(header["weights"], goals), self.array(header["errors"], goals, finite=False)
+        weights = self.array(header["weights"], goals)
+        errors = self.array(header["errors"], goals, finite=False)
         if (weights < 0).any():
             raise ValueError("it has a negative weight")
-        shares = header["shares"] and self.shares(header["shares"], models[0].jacobian.shape[2])
-        outline = header["outline"] and self.array(header["outline"], None, 2, 2)
-        return Study(description, sensors, Arrays(models, weights, errors, shares, probability), outline)
+
+        probability = header["probability"]
+        if description.name == "Exceedance":
+            if description.limit is not None and 0 < probability < 1:
+                return ExceedanceArrays(models, weights, errors, probability=probability)
+        elif description.limit is None and probability is None:
+            rank = models[0].jacobian.shape[2]
+            shares = self.shares(header["shares"], rank) if header["shares"] else None
+            return Arrays(models, weights, errors, shares)
+        raise ValueError("its limit and its probability do not fit its criterion")
+
+    def saved(self, header: dict) -> Saved:
+        description = _description(header["description"])
+        sensors = Sensors(**header["sensors"])
+        arrays = self.arrays(header, description, len(sensors))
+        outline = self.array(header["outline"], None, 2, 2) if header["outline"] else None
+        return Saved(description, sensors, arrays, outline)
 
 
 def _description(entry: dict) -> Description:
@@ -154,7 +167,7 @@ def _description(entry: dict) -> Description:
     return found
 
 
-def read(path: StrPath) -> Study:
+def read(path: StrPath) -> Saved:
     """The checked contents of a file."""
     with open(path, "rb") as file:
         try:
@@ -166,7 +179,7 @@ def read(path: StrPath) -> Study:
                 raise ValueError("it does not say that it is one")
             if header["version"] not in range(1, _NEWEST + 1):
                 raise _Newer(header["version"])
-            return _Reader(archive).study(header)
+            return _Reader(archive).saved(header)
         except _Newer as version:
             message = f"{path} has format version {version}, but this goed_fd reads up to {_NEWEST}. Upgrade it."
         except Exception as error:  # a damaged archive can raise nearly anything

@@ -17,8 +17,9 @@ from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.lookup import Lookup
 from goed_fd._core.candidates.sensors import Sensors, subset
 from goed_fd._core.criteria.arrays import Arrays
+from goed_fd._core.criteria.exceedance import ExceedanceArrays
 from goed_fd._core.criteria.reduced import Variance
-from goed_fd._core.criteria.storage import Study
+from goed_fd._core.criteria.study import Saved
 from goed_fd._core.designs.crew import crew_rows
 from goed_fd._core.files import plain
 
@@ -69,9 +70,10 @@ def _sheet_lines(sensors: Sensors) -> list[str]:
     return lines
 
 
-def page(study: Study, chosen: list[int], file_name: str) -> str:
+def page(study: Saved, chosen: list[int], file_name: str) -> str:
     """The page, with these sensors chosen at first. Its command names the saved criterion as `file_name`."""
-    about, sensors, probability = study.description, subset(study.sensors), study.arrays.probability
+    about, sensors = study.description, subset(study.sensors)
+    probability = study.arrays.probability if isinstance(study.arrays, ExceedanceArrays) else None
     models, lookup = _models(study.arrays), Lookup(sensors)
     if not about.kinds_matter:
         sensors.kinds = None

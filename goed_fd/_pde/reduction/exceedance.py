@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from goed_fd._core.criteria.arrays import Arrays
+from goed_fd._core.criteria.exceedance import ExceedanceArrays
 from goed_fd._core.errors import ModelError
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.goal import goal_value
@@ -186,4 +187,4 @@ def _weighted(arrays: Arrays, weights: np.ndarray, probabilities: np.ndarray) ->
     ]
     probability = float(probabilities.mean())
     error = Estimate.mean_of(probabilities).error / min(probability, 1 - probability) if len(probabilities) > 1 else 0.0
-    return Arrays(models, arrays.weights, np.array([error]), None, probability)
+    return ExceedanceArrays(models, arrays.weights, np.array([error]), probability=probability)

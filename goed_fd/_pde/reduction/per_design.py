@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from goed_fd._core.criteria.arrays import Arrays, Terms
-from goed_fd._core.criteria.objective import BlackBox
+from goed_fd._core.criteria.arrays import Arrays
+from goed_fd._core.criteria.objective import BlackBox, Evaluator, Objective, Terms
+from goed_fd._core.errors import Indices
 from goed_fd._pde.derivatives.running import untaped
 from goed_fd._pde.reduction.basis import sweep_seconds
 from goed_fd._pde.reduction.forward import WhitenedForward
@@ -25,7 +26,7 @@ def _itself(quantity: Quantity) -> Quantity:
     return quantity
 
 
-class PerDesign(BlackBox):
+class PerDesign(Evaluator):
     """The mean over points of the weighted sum over goals of a quantity's variance. Without quantities, it is D."""
 
     def __init__(
@@ -36,12 +37,25 @@ class PerDesign(BlackBox):
         method: str,
         settings: Settings,
     ) -> None:
-        self._problem, self._goals = problem, goals
+        self._problem = problem
+        self._goals = goals
         self._quantities = [[make() for make in row] for row in makers]
         self._estimator = ESTIMATORS[method](problem, self._quantities, settings)
-        self.terms = cache(self._estimate)
+        self._estimates = cache(self._estimate)
         self.weights = np.ones(1) if goals is None else goals.weigh(lambda: self.terms(()).values.mean(axis=0))
-        super().__init__(len(problem.sensors), self._weighted_sum, self._seconds_each, lambda: self.arrays.objective)
+
+    @cached_property
+    def objective(self) -> Objective:
+        count = len(self._problem.sensors)
+        return BlackBox(count, self._weighted_sum, self._seconds_each, surrogate=lambda: self.arrays.objective)
+
+    def terms(self, design: Indices) -> Terms:
+        return self._estimates(tuple(design))
+
+    def variance_shares(self, design: Indices) -> dict[str, tuple[float, float]] | None:
+        if self._goals and self._goals.has_shares:
+            return self.arrays.variance_shares(design)
+        return None
 
     @untaped()
     def _estimate(self, design: tuple) -> Terms:

@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from goed_fd._core.criteria.arrays import Terms
+from goed_fd._core.criteria.objective import Terms
 from goed_fd._pde.linalg.traces import PROBE_ACCURACY, Estimate
 from goed_fd._pde.reduction.forward import WhitenedForward
 from goed_fd._pde.reduction.quantities import Quantity, Settings

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from goed_fd._core.criteria.arrays import Projection, ReducedModel, Terms
+from goed_fd._core.criteria.arrays import Projection, ReducedModel
+from goed_fd._core.criteria.objective import Terms
 from goed_fd._core.criteria.reduced import Information
 from goed_fd._pde.reduction.basis import leading
 from goed_fd._pde.reduction.quantities import Quantity, Settings

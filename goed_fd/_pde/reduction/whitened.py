@@ -109,6 +109,17 @@ class WhitenedProblem:
         """The directions along which a goal's derivatives are checked, if they are."""
         return self.prior.directions if self.check else None
 
+    @property
+    def unread_unknowns(self) -> list[str]:
+        """The parts of a joint prior on which no reading depends."""
+        return list(self.model.taped.unused)
+
+    @property
+    def meshes(self) -> list[Any]:
+        """Those that the sensors read on, and then those of the unknown."""
+        of_unknown = [V.mesh().unique() for V in self.prior.layout.spaces]
+        return list(dict.fromkeys([*self.forward.observer.meshes, *of_unknown]))
+
     def goal(self, goal: Goal) -> UserFunction:
         """A user's goal, on this problem's engine."""
         return goal_function(goal, self.prior.layout, self.engine, self.prior.direction)

@@ -44,7 +44,9 @@ def test_survive_minimises_the_worst_loss(seed, lost):
 @given(seeds, st.sampled_from([1, 2]))
 def test_the_moves_of_the_worst_case_follow_its_value(seed, lost):
     random = np.random.default_rng(seed)
-    objective = WorstCase(study(random.choice(NAMES), goed.Sensors(random.random(8), 1.0), random)[0]._objective, lost)
+    objective = WorstCase(
+        study(random.choice(NAMES), goed.Sensors(random.random(8), 1.0), random)[0]._study.objective, lost
+    )
     design, allowed = [6, 1, 3, 4], np.isin(np.arange(8), [0, 2, 5, 7])
     assert objective.additions(design, allowed)[allowed] == pytest.approx(
         Objective.additions(objective, design, allowed)[allowed], abs=1e-9

@@ -24,6 +24,6 @@ def test_enumeration_by_schur_complements_finds_the_best_design(seed, name, miss
     random = np.random.default_rng(seed)
     criterion, definition = study(name, goed.Sensors(random.random(11), 1.0), random, strength=3.0)
     limits = Constraints(criterion.sensors.points, missing + fixed, range(fixed), [5])
-    shortlist, _ = Enumeration.of(criterion._objective, limits).shortlist()
+    shortlist, _ = Enumeration.of(criterion._study.objective, limits).shortlist()
     designs = [(*range(fixed), *rest) for rest in itertools.combinations({*range(fixed, 11)} - {5}, missing)]
     assert list(map(definition, shortlist)) == pytest.approx([min(map(definition, designs))] * len(shortlist), rel=1e-7)

@@ -63,4 +63,6 @@ def test_a_whole_site_as_one_candidate_tells_what_its_sensors_tell(name, monkeyp
     monkeypatch.setattr("goed_fd._core.criteria.reduced._NEGLIGIBLE_IN_A_GROUP", 1e-12)
     criterion, definition = study(name, goed.Sensors(np.arange(6.0), 1.0), np.random.default_rng(0), rows=2)
     groups = [np.array([0, 3]), np.array([1]), np.array([2, 4, 5])]
-    assert criterion._objective.merged(groups, 3).value([0, 2]) == pytest.approx(definition([0, 2, 3, 4, 5]), rel=1e-8)
+    assert criterion._study.objective.merged(groups, 3).value([0, 2]) == pytest.approx(
+        definition([0, 2, 3, 4, 5]), rel=1e-8
+    )
