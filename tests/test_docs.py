@@ -79,7 +79,7 @@ def test_links_lead_somewhere_and_the_reference_is_whole():
 )
 def test_the_tracer_demo(launcher, flags, tmp_path):
     output = run(tmp_path, *launcher, sys.executable, ROOT / "demos/tracer.py", *flags)
-    assert output.count("Gq-optimal design of 10 sensors") == 1
+    assert output.count("design of 10 sensors") == 1
     ((before, after),) = re.findall(r"(\S+) before, (\S+) after", output)
     assert float(before) ** 2 == pytest.approx(2.18243e-4, rel=1e-3)  # from reference.json
     assert float(after) ** 2 == pytest.approx(1.02752e-7, rel=1e-3)  # the best known design's

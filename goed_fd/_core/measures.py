@@ -4,7 +4,29 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
-BUILT_IN = ("A", "D", "Gl", "Gq", "Gs", "Exceedance")
+PURPOSES = {
+    "A": "to map the unknown most closely (A)",
+    "D": "to gain the most information (D)",
+    "Gl": "to predict the goal most closely (G_l, linear)",
+    "Gq": "to predict the goal most closely (G_q, quadratic)",
+    "Gs": "to predict the goal most closely (G_s, sampled)",
+    "Exceedance": "to decide whether the goal exceeds its limit",
+}
+"""What each built-in criterion chooses sensors for."""
+BUILT_IN = tuple(PURPOSES)
+
+RESTS_ON = {
+    None: "",
+    "exact": "These values are exact for the model and the uncertainties that were given.",
+    "matrices": "These values are exact for the given matrices.",
+    "approximation": "These values are approximations: the calculation was simplified to save time.",
+    "point": "These values are estimates: they hold near one assumed state of the unknown. "
+    "A rehearsal of the survey checks them.",
+    "points": "These values are estimates, averaged over several assumed states of the unknown. "
+    "A rehearsal of the survey checks them.",
+    "samples": "These values are estimates, averaged over random samples of what the unknown could be.",
+}
+"""What a criterion's values can rest on, and how a reader is told."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +50,9 @@ class Measure:
         """A value as people read it."""
         if self.scale == "root":
             return math.sqrt(max(value, 0.0))
-        return 0.0 - value if self.scale == "gain" else value
+        if self.scale == "gain":
+            return 0.0 - value  # as -value would show no gain as -0
+        return value
 
     def shown_error(self, value: float, error: float) -> float:
         """The standard error of what is shown, from that of the value."""

@@ -14,10 +14,9 @@ from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel, Shar
 from goed_fd._core.criteria.exceedance import ExceedanceArrays
 from goed_fd._core.criteria.reduced import Hessian
 from goed_fd._core.criteria.study import Description, Saved
-from goed_fd._core.designs.record import RESTS_ON
 from goed_fd._core.errors import positive_number
 from goed_fd._core.files import StrPath, plain, require_unpacked_size
-from goed_fd._core.measures import BUILT_IN
+from goed_fd._core.measures import BUILT_IN, RESTS_ON
 
 _FORMAT = "goed_fd criterion"
 _NEWEST = 1

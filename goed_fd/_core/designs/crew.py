@@ -2,34 +2,41 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
 from goed_fd._core.candidates.sheet import FORMULA_STARTS, TEXTS
+from goed_fd._core.files import plain
 
 
 def _as_text(name: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
-    return "'" + name if name.lstrip().startswith(FORMULA_STARTS) or name.startswith(("\t", "\r", "\n")) else name
+    could_run = name.lstrip().startswith(FORMULA_STARTS) or name.startswith(("\t", "\r", "\n"))
+    return "'" + name if could_run else name
 
 
-def sensor_columns(design: Any, indices: Iterable[int]) -> dict[str, list]:
-    """What a `Design` or `Sensors` says of each sensor. An entry of noise_std is a number or a list."""
-    columns = {"index": list(indices), "name": design.names, "kind": design.kinds, "site": design.sites}
+def fixed_of(design: Any) -> set[int]:
+    """The sensors of a `Design` that are known to have been fixed."""
+    return set() if design.fixed is None else set(design.fixed.tolist())
+
+
+def sensor_columns(design: Any, indices: Iterable[int], fixed: Collection[int] = ()) -> dict[str, list]:
+    """What a `Design` or `Sensors` says of each sensor. An entry of noise_std is a number or a list.
+
+    If any are `fixed`, the column "status" tells them from the new ones.
+    """
+    indices = list(indices)
+    columns = {"index": indices, "name": design.names, "kind": design.kinds, "site": design.sites}
+    if fixed:
+        columns["status"] = ["existing" if index in fixed else "new" for index in indices]
     columns |= dict(zip("xyz", design.points.T, strict=False))
     columns |= {name: getattr(design, name) for name in ("noise_std", "bias_std", "cost", "site_cost")}
-    return {
-        heading: [entry if isinstance(entry, str) else np.asarray(entry).tolist() for entry in column]
-        for heading, column in columns.items()
-        if column is not None
-    }
+    return {heading: plain(column) for heading, column in columns.items() if column is not None}
 
 
-def crew_rows(design: Any, indices: Iterable[int]) -> list[Sequence]:
+def crew_rows(design: Any, indices: Iterable[int], fixed: Collection[int] = ()) -> list[Sequence]:
     """The header, and a row for each sensor. A noise for each reading goes last, as noise_std_1, noise_std_2, ..."""
-    columns = sensor_columns(design, indices)
+    columns = sensor_columns(design, indices, fixed)
     for heading in set(TEXTS) & set(columns):
         columns[heading] = [_as_text(text) for text in columns[heading]]
     if "site" in columns:  # without this heading, the sites would be read back as names
@@ -44,6 +51,6 @@ def crew_rows(design: Any, indices: Iterable[int]) -> list[Sequence]:
 def crew_sheet(design: Any) -> bytes:
     """The content of the file."""
     sheet = io.StringIO()
-    csv.writer(sheet).writerows(crew_rows(design, design.indices))
+    csv.writer(sheet).writerows(crew_rows(design, design.indices, fixed_of(design)))
     text = sheet.getvalue()
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel reads UTF-8 only after a byte-order mark

@@ -3,6 +3,7 @@
 from __future__ import annotations  # so that help() shows short signatures
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
@@ -15,6 +16,7 @@ from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.sensors import Sensors, fingerprint
 from goed_fd._core.designs import record, report
 from goed_fd._core.designs.crew import crew_sheet
+from goed_fd._core.designs.request import Request
 from goed_fd._core.errors import candidate_indices
 from goed_fd._core.files import StrPath, write_atomically
 from goed_fd._core.measures import measure_of
@@ -37,6 +39,9 @@ class Design:
         The criterion's `name`.
     value, empty_value, full_value
         The criterion with this design, with no sensor, and with every candidate, which no design can beat.
+    fixed, fixed_value
+        The indices of the sensors that were fixed, and the criterion with those alone. They are ``None`` for a file
+        that does not hold them.
     failure_values
         The criterion if each sensor in turn failed.
     rests_on
@@ -99,7 +104,15 @@ class Design:
     worst_value: float | None = None
     limit: float | None = None
     probability: float | None = None
+    fixed_value: float | None = None
     _bound: float | Callable[[], float] | None = None
+    _request: Request | None = None
+    _goal_std_fixed: np.ndarray | None = None  # each goal's deviation with the fixed sensors alone
+    _worst_bound: float | None = None  # below which no design's worst_value is, if every design has been tried
+
+    @property
+    def fixed(self) -> np.ndarray | None:
+        return None if self._request is None else np.array(self._request.fixed, dtype=int)
 
     @property
     def bound(self) -> float | None:
@@ -138,7 +151,7 @@ class Design:
         return self.indices[place]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and self._record() == other._record()
+        return isinstance(other, Design) and record.are_equal(self._contents(), other._contents())
 
     def __hash__(self) -> int:
         return hash(tuple(self))
@@ -150,17 +163,14 @@ class Design:
         return f"<Design {list(self)}: {self.criterion} = {self.value:.6g}>"
 
     def __str__(self) -> str:
-        return report.as_text(self)
+        return report.as_text(self, self._contents(), getattr(sys.stdout, "encoding", None))
 
     def _repr_html_(self) -> str:
-        return report.as_html(self)
+        return report.as_html(self, self._contents())
 
     def _contents(self) -> record.Contents:
         contents = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "_comm"}
         return contents | {"_bound": self.bound}
-
-    def _record(self) -> dict[str, Any]:
-        return record.as_record(self._contents())
 
     def save(self, path: StrPath) -> None:
         """Write versioned JSON, atomically. Call it on every rank of the mesh; rank 0 writes.
@@ -202,18 +212,23 @@ class Design:
 DesignLike = Design | Iterable[int]
 
 
+def request_of(design: Design) -> Request | None:
+    """What was asked of a design, unless it comes from a file that does not hold that."""
+    return design._request
+
+
 def require_made_for(design: Design, sensors: Sensors) -> None:
     """Refuse a design whose indices would mean other places, or other kinds, among these candidates."""
-    wrong = None
     if design._candidates != fingerprint(sensors) or design.indices.max(initial=0) >= len(sensors):
         wrong = "places"
-    elif design.kinds and design.kinds != (sensors.kinds and [sensors.kinds[index] for index in design]):
+    elif design.kinds and (not sensors.kinds or design.kinds != [sensors.kinds[index] for index in design]):
         wrong = "kinds"
-    if wrong:
-        raise ValueError(
-            "This design was made for other candidates, or for these in another order, so its indices would point "
-            f"to the wrong {wrong}. Use the Sensors it was made for, or build Sensors(design.points, ...)."
-        )
+    else:
+        return
+    raise ValueError(
+        "This design was made for other candidates, or for these in another order, so its indices would point "
+        f"to the wrong {wrong}. Use the Sensors it was made for, or build Sensors(design.points, ...)."
+    )
 
 
 def indices_of(

@@ -31,7 +31,7 @@ def test_a_users_criterion_works_with_every_constraint(seed):
     for search in ("greedy", "exchange", "auto", "exhaustive"):
         design = goed.place_sensors(mine, search=search, **case.limits)
         assert tuple(sorted(design)) in case.designs and design.bound is None
-    assert design.value == pytest.approx(min(map(mine, case.designs))) and "WorstOf-optimal" in str(design)
+    assert design.value == pytest.approx(min(map(mine, case.designs))) and "criterion WorstOf" in str(design)
     assert mine.worth([0])[1] == pytest.approx(mine([0]) - mine([0, 1]))
 
 

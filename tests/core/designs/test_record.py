@@ -11,16 +11,15 @@ from studies import RELEASED
 VERSION_1 = RELEASED / "design_1.json"
 
 
-def test_a_version_1_file_opens_whole():
+def test_the_digest_of_the_candidates_is_the_released_one():
     design = goed.Design.load(VERSION_1)
-    assert design._record() == json.loads(VERSION_1.read_text(encoding="utf-8"))
     assert design._candidates == fingerprint(goed.Sensors([(0.25, 0.5), (0.5, 0.5), (0.75, 0.25)], 1))
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "Upgrade"),
+        ({"version": 5}, "Upgrade"),
         ({"format": "other"}, "not a whole design"),
         ({"indices": [1, 1]}, "repeated"),
         ({"points": [[0, 0]]}, "points"),
