@@ -31,22 +31,25 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def _as_float(value: Any) -> float:
+    """A number as a ``float``, and anything else, text included, as NaN."""
+    try:
+        return math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
 def finite_number(value: Any, name: str) -> float:
     """Return `value` as a finite ``float``, or say why it is not one."""
-    try:
-        if not isinstance(value, str) and math.isfinite(number := float(value)):
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    number = _as_float(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be one finite number, not {value!r}.")
+    return number
 
 
 def positive_number(value: Any, name: str, *, or_zero: bool = False) -> float:
     """Return `value` as a finite, positive ``float``, or say why it is not one."""
-    try:
-        number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
+    number = _as_float(value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         kind = "zero or positive" if or_zero else "positive"
         raise ValueError(f"{name} must be one finite number, {kind}, not {value!r}.")
@@ -71,9 +74,15 @@ def candidate_indices(indices: Any, count: int, name: str, distinct: bool = True
     if outside.size:
         raise ValueError(f"{name} has index {outside[0]}, out of range: the candidates are 0 to {count - 1}.")
     values, times = np.unique(array, return_counts=True)
-    if distinct and (times > 1).any():
+    is_repeated = times > 1
+    if len(array) == count and array.max() <= 1 and is_repeated.any():
         raise ValueError(
-            f"{name} has the repeated index {values[times > 1][0]}. Give each candidate once; "
+            f"{name} has a 0 or a 1 for each of the {count} candidates, so it looks like a mask and not like their "
+            "indices. Pass numpy.flatnonzero(mask)."
+        )
+    if distinct and is_repeated.any():
+        raise ValueError(
+            f"{name} has the repeated index {values[is_repeated][0]}. Give each candidate once; "
             "to allow two sensors in one place, list that point twice among the candidates."
         )
     return array.astype(int)
