@@ -14,7 +14,7 @@ from goed_fd._core.criteria.criterion import load
 from goed_fd._core.designs.design import Design, indices_of
 from goed_fd._core.files import write_atomically
 from goed_fd._core.page.build import page
-from goed_fd._core.placement import place_sensors
+from goed_fd._core.placement import GivenQuota, place_sensors
 from goed_fd._core.search.choose import SEARCHES
 
 _CANDIDATES = "A candidate is given by its name, or by its index; write @7 for the index 7 if a name is 7 too."
@@ -46,6 +46,14 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument(
         "--min-distance", type=float, default=0.0, metavar="D", help="between sensors at different sites"
     )
+    design.add_argument(
+        "--quota",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("LEAST MOST NAME", "NAME"),
+        help="how many sensors these candidates or sites may have; MOST may be any",
+    )
     design.add_argument("--survive", type=int, default=0, metavar="N", help="plan for the loss of any 1 or 2 sensors")
     design.add_argument("--search", choices=list(SEARCHES), default="auto", help="default: %(default)s")
     design.add_argument("--prove", type=float, default=0.0, metavar="SECONDS", help="spend this long raising the bound")
@@ -63,6 +71,20 @@ def _require_distinct(*paths: str | None) -> None:
         raise ValueError(f"One of {', '.join(given)} would overwrite another. Give each file its own name.")
 
 
+def _candidates(lookup: Lookup, words: list[str]) -> list[int]:
+    return sorted({index for word in words for index in lookup.all(word)})
+
+
+def _quota(lookup: Lookup, words: list[str]) -> GivenQuota:
+    if len(words) < 3 or not words[0].isdecimal() or not (words[1].isdecimal() or words[1] == "any"):
+        raise ValueError(
+            "--quota takes the least, the most and then the candidates, as in --quota 1 any W1 W2, "
+            f"not {' '.join(words)}."
+        )
+    least, most, *group = words
+    return _candidates(lookup, group), int(least), None if most == "any" else int(most)
+
+
 def _design(options: argparse.Namespace) -> None:
     _require_distinct(options.study, options.save, options.csv)
     if options.sensors is None and options.budget is None and options.target_std is None:
@@ -74,7 +96,8 @@ def _design(options: argparse.Namespace) -> None:
         options.sensors,
         options.search,
         fixed=list(dict.fromkeys(map(lookup.one, options.fix))),
-        forbidden=[index for word in options.forbid for index in lookup.all(word)],
+        forbidden=_candidates(lookup, options.forbid),
+        quotas=[_quota(lookup, words) for words in options.quota],
         min_distance=options.min_distance,
         budget=options.budget,
         seed=options.seed,
@@ -103,15 +126,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):  # a name must not stop the output on a terminal that lacks its letters
         sys.stdout.reconfigure(errors="backslashreplace")
+    caught: list[warnings.WarningMessage] = []
+    status = 0
     try:
         with warnings.catch_warnings(record=True) as caught:
-            {"design": _design, "explore": _explore}[options.command](options)
+            run = _design if options.command == "design" else _explore
+            run(options)
     except (ValueError, OSError, MemoryError) as error:
         cause = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
         print(f"goed: {_one_line(cause)}", file=sys.stderr)
-        return 1
+        status = 1
     except KeyboardInterrupt:
-        return 130
+        return 130  # as a shell reports Ctrl-C
     for warning in caught:
         print(f"goed: warning: {_one_line(warning.message)}", file=sys.stderr)
-    return 0
+    return status

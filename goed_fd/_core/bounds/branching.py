@@ -13,7 +13,6 @@ from goed_fd._core.bounds.weights import Knapsack, certify
 from goed_fd._core.criteria.objective import Objective, better, first_best
 from goed_fd._core.criteria.reduced import Information, Mean, Variance
 from goed_fd._core.search.constraints import Constraints
-from goed_fd._core.search.exhaustive import most_sensors
 from goed_fd._core.search.local import descend, fill_up, gains
 
 _SECONDS = 0.12  # of `Objective.seconds`, for the default bound
@@ -49,7 +48,7 @@ class _Relaxations:
     def knapsacks(self, chosen: list[int], free: np.ndarray) -> list[Knapsack]:
         """The limit on the number of sensors, and that on their cost if it says more."""
         limits = self._limits
-        found = [Knapsack(chosen, free, np.ones(len(free)), most_sensors(limits, chosen, free))]
+        found = [Knapsack(chosen, free, np.ones(len(free)), limits.most_sensors(chosen, free))]
         if np.ptp(costs := limits.costs.spread(chosen, free)) > 0:
             free_of_charge = 1e-9 * costs.max()  # so that every size is positive
             found.append(
@@ -59,7 +58,7 @@ class _Relaxations:
 
     def _rows(self, chosen: list[int], free: np.ndarray) -> int:
         each = self._terms[0].jacobian.any(axis=2).sum(axis=1)
-        return int(each[chosen].sum() + np.sort(each[free])[::-1][: most_sensors(self._limits, chosen, free)].sum())
+        return int(each[chosen].sum() + np.sort(each[free])[::-1][: self._limits.most_sensors(chosen, free)].sum())
 
     def plain(self, chosen: list[int], free: np.ndarray) -> Relaxation:
         """The relaxation that every criterion has, at any node."""
@@ -142,7 +141,7 @@ class Prover:
         self._offer(chosen)
         if len(free) < max(missing, 1):
             return []
-        if most_sensors(limits, chosen, free) == 1:
+        if limits.most_sensors(chosen, free) == 1:
             if (last := allowed & limits.quotas.finishing(chosen)).any():
                 self._offer([*chosen, first_best(gains(self._objective, chosen, last))])
             return []

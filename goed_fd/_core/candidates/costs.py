@@ -20,10 +20,14 @@ class Costs:
     @classmethod
     def of(cls, count: int, cost: Any = None, sites: list[str] | None = None, site_cost: Any = None) -> "Costs":
         """From the attributes of `Sensors` or of a `Design`. A site has the number of its first candidate."""
-        first: dict[str, int] = {}
-        site = [first.setdefault(name, index) if name else index for index, name in enumerate(sites or [""] * count)]
-        unit, price = (np.zeros(count) if given is None else np.asarray(given, float) for given in (cost, site_cost))
-        return cls(unit, np.array(site, dtype=int), price)
+        site = np.arange(count)
+        first_at: dict[str, int] = {}
+        for index, name in enumerate(sites or ()):
+            if name:
+                site[index] = first_at.setdefault(name, index)
+        unit = np.zeros(count) if cost is None else np.asarray(cost, float)
+        price = np.zeros(count) if site_cost is None else np.asarray(site_cost, float)
+        return cls(unit, site, price)
 
     @cached_property
     def has_prices(self) -> bool:
@@ -47,7 +51,9 @@ class Costs:
 
     def opening(self, design: Indices) -> np.ndarray:
         """For each candidate, the price of its site if the design has not paid it."""
-        return self.price * (self.sensors_at_site(design) == 0) if self.has_prices else self.price
+        if not self.has_prices:
+            return self.price
+        return np.where(self.sensors_at_site(design) == 0, self.price, 0.0)
 
     def added(self, design: Indices) -> np.ndarray:
         """What each candidate would add to a design's cost."""
@@ -58,10 +64,12 @@ class Costs:
         chosen = list(design)
         change = self.added(design) - self.unit[chosen, None]
         if self.has_prices:  # a site is closed when its only sensor goes to another
-            refund = (self.price * (self.sensors_at_site(design) == 1))[chosen, None]
-            change -= refund * (self.site != self.site[chosen, None])
+            refund = np.where(self.sensors_at_site(design) == 1, self.price, 0.0)[chosen, None]
+            is_elsewhere = self.site != self.site[chosen, None]
+            change -= np.where(is_elsewhere, refund, 0.0)
         return change
 
     def spread(self, design: Indices, offered: np.ndarray) -> np.ndarray:
         """A cost for each `offered` index, with its site's price shared out. No choice among them adds less."""
-        return self.unit[offered] + self.opening(design)[offered] / self.sensors_at_site(offered.tolist())[offered]
+        offered_at_site = self.sensors_at_site(offered.tolist())[offered]
+        return self.unit[offered] + self.opening(design)[offered] / offered_at_site

@@ -1,104 +1,139 @@
-"""The searches by name, and the fewest sensors that reach a target."""
+"""From a request to a design: the searches by name, and the fewest sensors that reach a target."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from goed_fd._core.candidates.sensors import Sensors
 from goed_fd._core.criteria.objective import BlackBox, Objective
 from goed_fd._core.criteria.survival import WorstCase
+from goed_fd._core.designs.request import Quota, Request
 from goed_fd._core.search.constraints import Constraints, Infeasible
-from goed_fd._core.search.exhaustive import effort, exhaustive, optimum
+from goed_fd._core.search.exhaustive import effort, optimum
 from goed_fd._core.search.iterated import iterated
-from goed_fd._core.search.local import best_of, exchange, greedy
+from goed_fd._core.search.local import best_of, exchange, greedy, without_waste
 from goed_fd._core.search.relaxed import relaxed
 
-Search = Callable[[Objective, Constraints, int], list[int]]
-_QUICK_SECONDS = 1.0
+_QUICK_SECONDS = 1.0  # within which "auto" tries every design
 
 
-def _everything(limits: Constraints) -> list[int] | None:
-    """The design of every candidate that could join the fixed ones, if it meets the constraints."""
-    design = limits.fixed + np.flatnonzero(limits.addable(limits.fixed)).tolist()
-    if (
-        not limits.is_whole(design)
-        or limits.left(design) < 0
-        or (limits.quotas.counts(design) > limits.quotas.most).any()
-    ):
-        return None
-    return None if len(limits.spacing.clashes(np.array(design, dtype=int))) else design
+class Found(NamedTuple):
+    """A search's `design`. If it has tried them all, no design has a value below the `bound`."""
+
+    design: list[int]
+    bound: float | None = None
 
 
-def _auto(objective: Objective, limits: Constraints, seed: int) -> tuple[list[int], float | None]:
-    surrogate = objective.surrogate
-    is_users = isinstance(surrogate, BlackBox)  # which need not fall with every sensor
-    if not is_users and (design := _everything(limits)) is not None:
-        return design, objective.value(design)
-    if effort(surrogate, limits) < _QUICK_SECONDS:
-        design, bound = optimum(surrogate, limits)
-        if surrogate is objective:
-            return design, bound
-    else:
-        design = iterated(surrogate, limits, seed)
-    return design if surrogate is objective else best_of(objective, [greedy(objective, limits), design]), None
-
-
-def auto(objective: Objective, limits: Constraints, seed: int) -> list[int]:
+def _auto(objective: Objective, limits: Constraints, seed: int) -> Found:
     """Try every design where that is quick, and otherwise search iteratively. Never worse than greedy."""
-    return _auto(objective, limits, seed)[0]
+    surrogate = objective.surrogate
+    everything = limits.fixed + np.flatnonzero(limits.addable(limits.fixed)).tolist()
+    if not isinstance(surrogate, BlackBox) and limits.allows(everything):  # a user's criterion need not fall
+        return Found(everything, objective.value(everything))
+    if effort(surrogate, limits) < _QUICK_SECONDS:
+        found = Found(*optimum(surrogate, limits))
+    else:
+        found = Found(iterated(surrogate, limits, seed))
+    if surrogate is objective:
+        return found
+    return Found(best_of(objective, [greedy(objective, limits), found.design]))
 
 
-SEARCHES: dict[str, Search] = {search.__name__: search for search in (auto, greedy, exchange, relaxed, exhaustive)}
+SEARCHES: dict[str, Callable[[Objective, Constraints, int], Found]] = {
+    "auto": _auto,
+    "greedy": lambda objective, limits, seed: Found(greedy(objective, limits)),
+    "exchange": lambda objective, limits, seed: Found(exchange(objective, limits)),
+    "relaxed": lambda objective, limits, seed: Found(relaxed(objective, limits, seed)),
+    "exhaustive": lambda objective, limits, seed: Found(*optimum(objective, limits)),
+}
 
 
-def run_search(name: str, objective: Objective, limits: Constraints, seed: int) -> tuple[list[int], float | None]:
-    """The design that a search finds and, if it has tried them all, a value that no design is below."""
-    if name == "auto":
-        return _auto(objective, limits, seed)
-    return optimum(objective, limits) if name == "exhaustive" else (SEARCHES[name](objective, limits, seed), None)
+def choose(intact: Objective, request: Request, sensors: Sensors) -> Found:
+    """The design for a request. With `survive`, its bound is one on the value after the worst loss."""
+    if not request.survive:
+        return _search(intact, request, sensors)
+    objective = WorstCase(intact, request.survive)
+    found = _search(objective, request, sensors)
+    if len(found.design) > request.survive:
+        return found
+    one_is_left = Quota(tuple(range(len(sensors))), request.survive + 1, None)
+    try:
+        return _search(objective, replace(request, quotas=(*request.quotas, one_is_left)), sensors)
+    except Infeasible:
+        raise Infeasible(
+            f"survive={request.survive} needs at least {request.survive + 1} sensors, and the constraints do not allow "
+            "so many. Raise the budget, loosen the constraints, or leave survive out."
+        ) from None
 
 
-def fewest(
-    search: Search,
-    objective: Objective,
-    limits_for: Callable[[int | None], Constraints],
-    sizes: range,
-    std: float,
-    seed: int,
-) -> list[int]:
-    """The smallest design that `search` finds with a criterion of at most ``std**2``."""
-    limits = limits_for(sizes[0])
+def _search(objective: Objective, request: Request, sensors: Sensors) -> Found:
+    if request.target_std is not None:
+        return Found(_fewest(objective, request, sensors, request.target_std))
+    limits = Constraints.of(request, sensors, request.size)
+    design, bound = SEARCHES[request.search](objective, limits, request.seed)
+    return Found(without_waste(objective, limits, design), bound)
+
+
+def _sizes_for_a_target(objective: Objective, request: Request, sensors: Sensors, std: float) -> range:
+    """The numbers of sensors that are worth trying."""
+    most = len(sensors) - len(request.forbidden) if request.size is None else request.size
+    limits = Constraints.of(request, sensors, min(len(request.fixed), most))
     intact = objective.intact if isinstance(objective, WorstCase) else objective
     floor = intact.value(np.flatnonzero(limits.permitted).tolist())
-    smallest = min(len(limits.fixed) + limits.quotas.fewest_more(limits.fixed), sizes[-1])
     if floor > std**2:
         raise Infeasible(
             f"No design reaches target_std={std:g}: every permitted candidate together leaves {floor**0.5:g}. "
             "Raise the target, add candidates or lower the noise."
         )
-    # Go up with greedy designs until one is good enough, then down with the real search until one is not.
-    values, obstacle = {}, f"k allows {sizes[-1]} sensors at most."
-    for size in range(max(smallest, sizes[0]), sizes[-1] + 1):
+    least = len(limits.fixed) + limits.quotas.fewest_more(limits.fixed)
+    return range(min(least, most), most + 1)
+
+
+def _greedy_until_enough(
+    objective: Objective, request: Request, sensors: Sensors, std: float
+) -> tuple[list[Constraints], str]:
+    """The limits for each feasible size, up to the first at which greedy reaches the target; and what ends the list."""
+    sizes = _sizes_for_a_target(objective, request, sensors, std)
+    feasible: list[Constraints] = []
+    for size in sizes:
+        limits = None
         try:
-            values[size] = objective.value(greedy(objective, limits := limits_for(size)))
+            limits = Constraints.of(request, sensors, size)
+            design = greedy(objective, limits)
         except Infeasible as error:
-            if limits.quotas and limits.size == size and limits.allows_more(sizes[-1]):
+            if limits is not None and limits.quotas and limits.allows_more(sizes[-1]):
                 continue  # groups that overlap can rule out a size and allow a larger one
-            if not values:
-                _ = limits_for(None).feasible_design  # name the size as the cause only if another would do
-                raise
-            obstacle = str(error)
+            if feasible:
+                return feasible, str(error)
+            _ = Constraints.of(request, sensors, None).feasible_design  # the size is the cause only if another would do
+            raise
+        feasible.append(limits)
+        if objective.value(design) <= std**2:
             break
-        if values[size] <= std**2:
-            break
-    best, lowest = None, np.inf
-    for size in reversed(values):
-        limits = limits_for(size)
-        design = best_of(objective, [search(objective, limits, seed), greedy(objective, limits)])
-        lowest = min(lowest, value := objective.value(design))
+    return feasible, f"k allows {sizes[-1]} sensors at most."
+
+
+def _fewest(objective: Objective, request: Request, sensors: Sensors, std: float) -> list[int]:
+    """The smallest design that the search finds with a criterion of at most ``std**2``.
+
+    It goes up with greedy designs until one is good enough, and then down with the search until one is not.
+    """
+    feasible, obstacle = _greedy_until_enough(objective, request, sensors, std)
+    best = None
+    lowest = np.inf
+    for limits in reversed(feasible):
+        found = SEARCHES[request.search](objective, limits, request.seed)
+        design = best_of(objective, [found.design, greedy(objective, limits)])
+        value = objective.value(design)
+        lowest = min(lowest, value)
         if value <= std**2:
             best = design
-        elif limits.is_plain or (best is not None and effort(objective, limits) > _QUICK_SECONDS):
-            break  # but a budget, a spacing or a quota can make fewer sensors the better design
+        elif limits.is_plain:
+            break
+        elif best is not None and effort(objective, limits) > _QUICK_SECONDS:
+            break  # a budget, a spacing or a quota can make fewer sensors better, but that is too slow to rule out
     if best is None:
         raise Infeasible(
             f"Found no design that reaches target_std={std:g}; the best leaves {lowest**0.5:g}. {obstacle}"

@@ -5,23 +5,12 @@ import math
 import numpy as np
 
 from goed_fd._core.criteria.objective import Objective, better, first_best
-from goed_fd._core.errors import Indices
 from goed_fd._core.progress import progress
 from goed_fd._core.search.constraints import Constraints
 from goed_fd._core.search.enumeration import Enumeration
 from goed_fd._core.search.local import best_of, gains, greedy
 
 MAX_SECONDS = 120.0
-
-
-def most_sensors(limits: Constraints, design: Indices, offered: np.ndarray) -> int:
-    """At most how many of the `offered` indices can join a design."""
-    if limits.size is not None:
-        return limits.size - len(design)
-    costs, left = limits.costs, limits.left(design)
-    cheapest_site = costs.opening(design)[offered].min(initial=np.inf)
-    sums = np.sort(costs.unit[offered]).cumsum() + cheapest_site, np.sort(costs.spread(design, offered)).cumsum()
-    return min(int(np.searchsorted(some, left, side="right")) for some in sums)
 
 
 def _subsets(limits: Constraints, free: np.ndarray, sizes: range) -> int:
@@ -39,7 +28,7 @@ def _subsets(limits: Constraints, free: np.ndarray, sizes: range) -> int:
 def _by_passes(objective: Objective, limits: Constraints) -> tuple[int, float]:
     """At most how many designs there are, and the seconds for a pass over the last sensor of each."""
     free = np.flatnonzero(limits.addable(limits.fixed))
-    most = most_sensors(limits, limits.fixed, free)
+    most = limits.most_sensors(limits.fixed, free)
     least = 0 if limits.size is None else most
     designs = _subsets(limits, free, range(least, most + 1))
     passes = _subsets(limits, free, range(max(least - 1, 0), max(most, 1)))
@@ -102,8 +91,3 @@ def _depth_first(objective: Objective, limits: Constraints, best: list[int]) -> 
 
     visit(limits.fixed, 0)
     return best
-
-
-def exhaustive(objective: Objective, limits: Constraints, seed: int = 0) -> list[int]:
-    """The best design."""
-    return optimum(objective, limits)[0]

@@ -1,17 +1,21 @@
 """Quotas and kinds together with every other constraint, against brute force."""
 
 import itertools
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import goed_fd as goed
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.criteria.reduced import Variance
+from goed_fd._core.designs.request import Request
 from goed_fd._core.search import iterated
-from goed_fd._core.search.choose import SEARCHES, fewest
+from goed_fd._core.search.choose import SEARCHES, Found, choose
 from goed_fd._core.search.constraints import Constraints, Infeasible
 
 COUNT = 8
@@ -23,7 +27,7 @@ def brief(monkeypatch):
 
 
 def random_case(seed, priced):
-    """An objective, its constraints for any size, and the criterion of every design that they allow."""
+    """An objective, a request of any size, the candidates, and the criterion of every design that they allow."""
     random = np.random.default_rng(seed)
     readings, gradient = random.standard_normal((COUNT, 1, 4)), random.standard_normal((4, 1))
     points, kinds = random.random((6, 2))[random.integers(0, 6, COUNT)], random.integers(0, 2, COUNT)
@@ -52,52 +56,44 @@ def random_case(seed, priced):
         return (gradient.T @ np.linalg.solve(np.eye(4) + B.T @ B, gradient)).item()
 
     designs = (design for size in range(COUNT + 1) for design in itertools.combinations(range(COUNT), size))
-    limits = dict(
-        fixed=fixed,
-        forbidden=forbidden,
-        min_distance=distance,
-        costs=Costs.of(COUNT, cost),
-        budget=budget,
-        quotas=quotas,
-    )
-    limits_for = partial(Constraints, points, kinds=kinds, **limits)
-    sizes = range(len(fixed), COUNT - len(forbidden) + 1)
-    return Variance(readings, gradient), limits_for, sizes, {d: variance(d) for d in designs if allowed(d)}
+    request = Request(budget=budget, fixed=fixed, forbidden=forbidden, min_distance=distance, quotas=quotas)
+    sensors = goed.Sensors(points, 1.0, cost, kinds=kinds)
+    return Variance(readings, gradient), request, sensors, {d: variance(d) for d in designs if allowed(d)}
 
 
 @settings(max_examples=80)
 @given(st.integers(0, 10**6), st.sampled_from([None, None, 2, 3, 4]), st.booleans())
 def test_every_search_honours_quotas_with_every_other_constraint(seed, size, priced):
-    objective, limits_for, _, values = random_case(seed, priced or size is None)
+    objective, request, sensors, values = random_case(seed, priced or size is None)
     values = {design: value for design, value in values.items() if design and size in (None, len(design))}
-    for name, search in {**SEARCHES, "iterated": iterated.iterated}.items():
+    for name, search in {**SEARCHES, "iterated": lambda *given: Found(iterated.iterated(*given))}.items():
         if not values:
             with pytest.raises(Infeasible, match="quota|min_distance|budget"):
-                search(objective, limits_for(size), 0)
+                search(objective, Constraints.of(request, sensors, size), 0)
             continue
-        value = values[tuple(sorted(search(objective, limits_for(size), 0)))]
+        value = values[tuple(sorted(search(objective, Constraints.of(request, sensors, size), 0).design))]
         if name in ("auto", "exhaustive", "iterated"):
             assert value == pytest.approx(min(values.values()), rel=1e-7)
 
 
 @given(st.integers(0, 10**6), st.floats(0, 1, allow_subnormal=False), st.booleans())
 def test_the_fewest_sensors_for_a_target_within_quotas(seed, share, priced):
-    objective, limits_for, sizes, values = random_case(seed, priced)
+    objective, request, sensors, values = random_case(seed, priced)
     target = np.quantile(list(values.values()) or [objective.value([])], share) * (1 + 1e-6)
-    find = partial(fewest, SEARCHES["auto"], objective, limits_for, sizes, target**0.5, 0)
+    find = partial(choose, objective, replace(request, target_std=target**0.5), sensors)
     if not values:
         with pytest.raises(Infeasible, match="quota"):
             find()
         return
-    design = tuple(sorted(find()))
+    design = tuple(sorted(find().design))
     assert values[design] <= target and len(design) == min(len(d) for d in values if values[d] <= target)
 
 
 def test_a_size_that_overlapping_quotas_rule_out_is_passed_over():
     """Each quota takes exactly one sensor: candidate 0 alone, or the three others."""
     objective = Variance(np.diag([0.1, 9, 9, 9])[:, None], np.ones((4, 1)))
-    limits_for = partial(Constraints, np.zeros((4, 1)), quotas=[([0, other], 1, 1) for other in (1, 2, 3)])
-    assert sorted(fewest(SEARCHES["auto"], objective, limits_for, range(5), 1.1, 0)) == [1, 2, 3]
+    request = Request(target_std=1.1, quotas=[([0, other], 1, 1) for other in (1, 2, 3)])
+    assert sorted(choose(objective, request, goed.Sensors(np.zeros(4), 1.0)).design) == [1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -133,3 +129,23 @@ def test_the_cheapest_packing_with_one_very_dear_site(seed, dear):
     assert cost[Constraints(points, 4, min_distance=0.25).packing(Costs.of(len(cost), cost))].sum() == pytest.approx(
         cheapest, rel=1e-12
     )
+
+
+def test_a_packing_that_is_not_proved_the_cheapest_is_not_called_so(monkeypatch):
+    solve = scipy.optimize.milp
+
+    def stopped_early(cost, **options):
+        """Like the solver at its limit on nodes, it gives a solution that is not the best, and the status 1."""
+        result = solve(-cost, **options)
+        result.status = 1
+        return result
+
+    def first_design():
+        costs = Costs.of(4, [2.0, 1.0, 2.0, 3.0])
+        return Constraints(np.arange(4.0)[:, None], 2, min_distance=1.5, costs=costs, budget=3.5).feasible_design
+
+    with pytest.raises(Infeasible, match="cheapest 2 sensors .* cost 4"):
+        first_design()
+    monkeypatch.setattr(scipy.optimize, "milp", stopped_early)
+    with pytest.raises(ValueError, match="could not prove"):
+        first_design()

@@ -9,10 +9,12 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
+import goed_fd as goed
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.criteria.reduced import Information, Variance
+from goed_fd._core.designs.request import Request
 from goed_fd._core.search import iterated, local
-from goed_fd._core.search.choose import SEARCHES, fewest
+from goed_fd._core.search.choose import SEARCHES, Found, choose
 from goed_fd._core.search.constraints import Constraints, Infeasible
 from studies import objective_of
 
@@ -65,12 +67,14 @@ def test_every_search_honours_every_constraint(seed, size, fixed, forbidden, spa
     sizes = range(1, 10) if size is None else [size]
     feasible = [design for n in sizes for design in itertools.combinations(range(9), n) if allowed(design)]
     values = {}
-    for name, search in {**SEARCHES, "iterated": iterated.iterated}.items():
+    for name, search in {**SEARCHES, "iterated": lambda *given: Found(iterated.iterated(*given))}.items():
         if not feasible:
             with pytest.raises(Infeasible, match="min_distance|budget|fixed"):
                 search(objective, Constraints(points, size, fixed, forbidden, distance, Costs.of(9, cost), budget), 0)
             continue
-        design = search(objective, Constraints(points, size, fixed, forbidden, distance, Costs.of(9, cost), budget), 0)
+        design, _ = search(
+            objective, Constraints(points, size, fixed, forbidden, distance, Costs.of(9, cost), budget), 0
+        )
         assert tuple(sorted(design)) in feasible
         values[name] = definition(design)
     if feasible:
@@ -84,7 +88,7 @@ def test_a_tight_packing_is_found_and_an_impossible_one_refused(name):
     """On a 13 × 13 grid, points more than two steps apart pack at best as knight's moves do: 34 of them."""
     points = np.array(list(itertools.product(range(13), repeat=2)), dtype=float)
     objective = Information(np.random.default_rng(0).standard_normal((169, 1, 5)))
-    design = SEARCHES[name](objective, Constraints(points, 34, min_distance=2.1), 0)
+    design, _ = SEARCHES[name](objective, Constraints(points, 34, min_distance=2.1), 0)
     assert len(design) == 34
     assert min(np.linalg.norm(points[i] - points[j]) for i, j in itertools.combinations(design, 2)) >= 2.1
     with pytest.raises(Infeasible, match="No 45 sensors can be min_distance=2.1 apart"):
@@ -98,7 +102,7 @@ def test_auto_leaves_a_packing_that_no_local_move_can_change():
     objective = Information(np.diag(np.r_[5.0, 1.0 + white[1:]])[:, None])
     limits = Constraints(points, 32, min_distance=1.1)
     assert not white[local.exchange(objective, limits)].any()
-    assert white[SEARCHES["auto"](objective, limits, 0)].all()
+    assert white[SEARCHES["auto"](objective, limits, 0).design].all()
 
 
 def test_exhaustive_refuses_with_the_count():
@@ -111,9 +115,7 @@ def test_the_fewest_sensors_for_a_target(seed, share):
     objective, definition = objective_of(np.random.default_rng(seed), 7)
     if isinstance(objective, Variance):
         target = definition(range(7)) * (definition([]) / definition(range(7))) ** share
-        design = fewest(
-            SEARCHES["auto"], objective, lambda k: Constraints(np.zeros((7, 1)), k), range(8), target**0.5, 0
-        )
+        design, _ = choose(objective, Request(target_std=target**0.5), goed.Sensors(np.zeros(7), 1.0))
         assert definition(design) <= target * (1 + 1e-9)
         smaller = itertools.combinations(range(7), len(design) - 1) if design else []
         assert all(definition(each) > target * (1 - 1e-9) for each in smaller)
