@@ -10,6 +10,10 @@ NoiseStd: TypeAlias = Any
 """An array with a number or a row for each sensor, or a list of them if their lengths differ."""
 Correlation: TypeAlias = np.ndarray | dict[str, np.ndarray] | None
 Describe: TypeAlias = Callable[[int], str]
+"""From a candidate's index to its description in a message."""
+
+_ROUNDING = 1e-10  # A correlation matrix may be this far from symmetric, and its diagonal this far from 1.
+_SINGULAR = 1e-14  # An eigenvalue below this share of the largest is lost in rounding.
 
 
 def real_numbers(given: ArrayLike, name: str) -> np.ndarray:
@@ -31,18 +35,21 @@ def transformed(points: np.ndarray, transform: Callable) -> np.ndarray:
             f"transform must be a function of the arrays x and y, not a {type(transform).__name__}. For a "
             "pyproj.Transformer, pass its method: transform=transformer.transform."
         )
-    result = np.atleast_2d(real_numbers(transform(*points.T[:2].copy()), "What transform returns"))
-    if result.ndim > 2 or result.shape[1] != len(points) or len(result) + len(points.T[2:]) > 3:
+    horizontal = points.T[:2].copy()
+    vertical = points.T[2:]
+    result = np.atleast_2d(real_numbers(transform(*horizontal), "What transform returns"))
+    if result.ndim > 2 or result.shape[1] != len(points) or len(result) + len(vertical) > 3:
         raise ValueError(
             f"transform must return the new x and y, each an array of {len(points)} numbers, not shape {result.shape}."
         )
-    if not np.isfinite(result).all():
-        first = tuple(points[np.isfinite(result).all(axis=0).argmin()].tolist())
+    not_finite = np.flatnonzero(~np.isfinite(result).all(axis=0))
+    if not_finite.size:
+        first = tuple(points[not_finite[0]].tolist())
         raise ValueError(
             f"transform gives no finite coordinates for {first}. It gets x, the longitude, first: make a "
             "pyproj.Transformer with always_xy=True."
         )
-    return np.vstack([result, points.T[2:]]).T
+    return np.vstack([result, vertical]).T
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -64,10 +71,13 @@ def labels(given: Iterable[str] | None, name: str, count: int) -> list[str] | No
 
 
 def _require_sign(table: np.ndarray, name: str, describe: Describe, zero_allowed: bool) -> None:
-    valid = np.isfinite(table) & (table >= 0 if zero_allowed else table > 0)
-    for place in np.argwhere(~valid)[:1]:
+    """Check a `table` that has a number or a row for each candidate."""
+    has_sign = table >= 0 if zero_allowed else table > 0
+    invalid = np.argwhere(~(np.isfinite(table) & has_sign))
+    if len(invalid):
+        place = tuple(invalid[0])
         sign = "zero or positive" if zero_allowed else "positive"
-        raise ValueError(f"{name} must be finite and {sign}, but it is {table[*place]} for {describe(place[0])}.")
+        raise ValueError(f"{name} must be finite and {sign}, but it is {table[place]} for {describe(place[0])}.")
 
 
 def one_each(given: ArrayLike, name: str, count: int, describe: Describe) -> np.ndarray:
@@ -85,14 +95,16 @@ def noise_rows(given: NoiseStd, count: int, describe: Describe) -> NoiseStd:
     wanted = f"noise_std must be one number, or a number or a row of numbers for each of {count} candidates"
     if isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object):
         given = [real_numbers(row, "noise_std") for row in given]
-        if len({row.shape for row in given}) > 1:
+        shapes = {row.shape for row in given}
+        if len(shapes) > 1:
             if len(given) != count or any(row.ndim > 1 or not row.size for row in given):
-                raise ValueError(f"{wanted}, not {len(given)} of the shapes {sorted({row.shape for row in given})}.")
+                raise ValueError(f"{wanted}, not {len(given)} of the shapes {sorted(shapes)}.")
             extremes = np.array([(row.min(), row.max()) for row in given])
             _require_sign(extremes, "noise_std", describe, zero_allowed=False)
-            return [read_only(row) if row.ndim else row[()] for row in given]
+            return [read_only(row) if row.ndim else np.float64(row) for row in given]
     array = real_numbers(given, "noise_std")
-    array = np.full(count, array) if array.ndim == 0 else array
+    if array.ndim == 0:
+        array = np.full(count, array)
     if array.ndim > 2 or len(array) != count or not array.size:
         raise ValueError(f"{wanted}, not {array.shape}.")
     _require_sign(array, "noise_std", describe, zero_allowed=False)
@@ -105,13 +117,13 @@ def _correlation_matrix(given: ArrayLike, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} must be a square matrix with a row for each reading of one sensor, not of shape {matrix.shape}."
         )
-    if not np.isfinite(matrix).all() or abs(matrix - matrix.T).max() > 1e-10:
+    if not np.isfinite(matrix).all() or abs(matrix - matrix.T).max() > _ROUNDING:
         raise ValueError(f"{name} must be finite and symmetric.")
-    if abs(matrix.diagonal() - 1).max() > 1e-10:
+    if abs(matrix.diagonal() - 1).max() > _ROUNDING:
         raise ValueError(f"{name} must have ones on its diagonal. Give the size of the noise as noise_std.")
     matrix = (matrix + matrix.T) / 2
     smallest, largest = np.linalg.eigvalsh(matrix)[[0, -1]]
-    if smallest <= 1e-14 * largest:
+    if smallest <= _SINGULAR * largest:
         raise ValueError(
             f"{name} is not positive definite: its smallest eigenvalue is {smallest:.3g}. Mix in some independent "
             "noise, as in 0.99 * correlation + 0.01 * identity, and give an offset common to all readings as bias_std."
@@ -138,7 +150,8 @@ def site_names(given: Iterable[str | None] | None, count: int) -> list[str] | No
     if isinstance(given, str):
         given = [given] * count
     if isinstance(given, Iterable):
-        given = ["" if name is None or name != name else name for name in given]  # NaN is pandas's blank
+        # NaN, which alone differs from itself, is pandas's blank.
+        given = ["" if name is None or name != name else name for name in given]
     return labels(given, "sites", count)  # type: ignore[arg-type]
 
 

@@ -14,31 +14,43 @@ from goed_fd._core.candidates.sensors import Sensors, describe
 
 
 class _Group:
-    """Sensors with equally many readings and one correlation. Arrays are indexed by (sensor, reading, column)."""
+    """Sensors with equally many readings and one correlation.
+
+    `rows` and `std` are indexed by (sensor, reading), and `bias` by sensor. Blocks, and the arrays that are kept, are
+    indexed by (sensor, reading, column).
+    """
 
     def __init__(self, rows: np.ndarray, std: np.ndarray, correlation: np.ndarray | None, bias: np.ndarray) -> None:
-        self.rows, self.std, self.bias = rows, std[..., None], bias[:, None, None]
+        self.rows = rows
+        self.bias = bias[:, None, None]
         self.factor = None if correlation is None else np.linalg.cholesky(correlation)
-        self.offset = self.decorrelate(self.bias / self.std) if bias.any() else None
+        """L, unless it is the identity."""
+        self.offset = self.decorrelate(self.bias / std[:, :, None]) if bias.any() else None
+        """z, unless it is zero."""
 
     def decorrelate(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Multiply by ``L⁻¹``, or by its transpose."""
         if self.factor is None or not block.size:
             return block
-        from scipy.linalg import solve_triangular  # slow to import, and only correlated noise needs it
+        # SciPy is slow to import, and only correlated noise needs it.
+        from scipy.linalg import solve_triangular
 
         by_reading = block.swapaxes(0, 1)
-        solved = solve_triangular(self.factor, by_reading.reshape(len(self.factor), -1), int(transposed), lower=True)
+        columns = by_reading.reshape(len(self.factor), -1)
+        solved = solve_triangular(self.factor, columns, trans="T" if transposed else "N", lower=True)
         return solved.reshape(by_reading.shape).swapaxes(0, 1)
 
     def unbias(self, block: np.ndarray) -> np.ndarray:
+        """Multiply by ``I − c z zᵀ``."""
         if self.offset is None:
             return block
-        spread = np.sqrt(1 + np.square(self.offset).sum(axis=1, keepdims=True))
-        return block - self.offset * (self.offset.swapaxes(1, 2) @ block) / (spread * (1 + spread))
+        s = np.sqrt(1 + np.square(self.offset).sum(axis=1, keepdims=True))
+        along_offset = self.offset.swapaxes(1, 2) @ block
+        return block - self.offset * along_offset / (s * (1 + s))
 
 
 def _deviations(sensors: Sensors, counts: np.ndarray) -> np.ndarray:
-    """One for every row."""
+    """The deviation of every reading of every candidate, in one column."""
     if isinstance(sensors.noise_std, np.ndarray) and sensors.noise_std.ndim == 1:
         return np.repeat(sensors.noise_std, counts)
     rows = []
@@ -59,23 +71,31 @@ class Noise:
     """
 
     def __init__(self, sensors: Sensors, counts: np.ndarray, rows: np.ndarray | None = None) -> None:
-        self._sensors, self._counts, self._starts = sensors, counts, counts.cumsum() - counts
+        self._sensors = sensors
+        self._counts = counts
+        self._starts = counts.cumsum() - counts
         self.rows = np.arange(counts.sum()) if rows is None else rows
         self.std = _deviations(sensors, counts)[self.rows]
         """Each reading's own deviation, without the bias."""
-        self._groups = [] if sensors.correlation is None and sensors.bias_std is None else self._group()
+        is_independent = sensors.correlation is None and sensors.bias_std is None
+        self._groups = [] if is_independent else self._group()
 
     @property
     def sensor_count(self) -> int:
         """How many sensors the rows belong to."""
-        return len(np.unique(np.searchsorted(self._starts, self.rows, side="right")))
+        return len(np.unique(self._owners()))
 
     def of(self, rows: np.ndarray) -> "Noise":
         """The noise of some of all the readings."""
         return Noise(self._sensors, self._counts, rows)
 
+    def _owners(self) -> np.ndarray:
+        """The candidate that each row belongs to."""
+        return np.searchsorted(self._starts, self.rows, side="right") - 1
+
     def _correlation(self, candidate: int) -> np.ndarray | None:
-        sensors, count = self._sensors, self._counts[candidate]
+        sensors = self._sensors
+        count = self._counts[candidate]
         matrix = sensors.correlation
         if isinstance(matrix, Mapping):
             matrix = matrix.get(sensors.kinds[candidate]) if sensors.kinds else None
@@ -87,31 +107,40 @@ class Noise:
         return matrix
 
     def _group(self) -> list[_Group]:
-        starts, bias_std = self._starts, self._sensors.bias_std
-        owners = np.searchsorted(starts, self.rows, side="right") - 1
+        """Gather the sensors that have the same correlation and the same gaps, so that they share one factor."""
+        owners = self._owners()
+        if not len(owners):
+            return []
+        # A position is an index into `rows`. Each sensor's positions are consecutive.
+        positions_by_sensor = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
         alike = defaultdict(list)
-        for places in np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1) if len(owners) else ():
-            candidate = owners[places[0]]
-            taken = self.rows[places] - starts[candidate]
-            alike[id(self._correlation(candidate)), taken.tobytes()].append(places)
+        for positions in positions_by_sensor:
+            candidate = owners[positions[0]]
+            taken = self.rows[positions] - self._starts[candidate]
+            alike[id(self._correlation(candidate)), taken.tobytes()].append(positions)
+
         groups = []
-        for places in map(np.array, alike.values()):
-            candidates = owners[places[:, 0]]
-            matrix, taken = self._correlation(candidates[0]), self.rows[places[0]] - starts[candidates[0]]
-            correlation = None if matrix is None else matrix[np.ix_(taken, taken)]
-            bias = np.zeros(len(places)) if bias_std is None else bias_std[candidates]
-            groups.append(_Group(places, self.std[places], correlation, bias))
+        bias_std = self._sensors.bias_std
+        for members in alike.values():
+            positions = np.array(members)
+            candidates = owners[positions[:, 0]]
+            taken = self.rows[positions[0]] - self._starts[candidates[0]]
+            correlation = self._correlation(candidates[0])
+            if correlation is not None:
+                correlation = correlation[np.ix_(taken, taken)]
+            bias = np.zeros(len(candidates)) if bias_std is None else bias_std[candidates]
+            groups.append(_Group(positions, self.std[positions], correlation, bias))
         return groups
 
     def whiten(self, block: np.ndarray) -> np.ndarray:
-        """``W``, with ``W Σ Wᵀ = I``. Each sensor keeps its own rows."""
+        """Multiply a block of shape (rows, columns) by ``W``, with ``W Σ Wᵀ = I``. Each sensor keeps its own rows."""
         result = block / self.std[:, None]
         for group in self._groups:
             result[group.rows] = group.unbias(group.decorrelate(result[group.rows]))
         return result
 
     def whiten_transpose(self, block: np.ndarray) -> np.ndarray:
-        """``Wᵀ``."""
+        """Multiply a block by ``Wᵀ``."""
         result = np.array(block)
         for group in self._groups:
             result[group.rows] = group.decorrelate(group.unbias(result[group.rows]), transposed=True)
@@ -121,11 +150,13 @@ class Noise:
         """The diagonal of ``Σ⁻¹``."""
         result = self.std**-2
         for group in self._groups:
-            inverse = group.decorrelate(np.eye(group.rows.shape[1])[None])
-            diagonal = np.square(inverse).sum(axis=1)
-            if group.offset is not None:  # by Sherman and Morrison's formula
+            identity = np.eye(group.rows.shape[1])
+            inverse_factor = group.decorrelate(identity[None])[0]
+            diagonal = np.square(inverse_factor).sum(axis=0)
+            if group.offset is not None:
+                # By Sherman and Morrison's formula, the inverse of I + z zᵀ is I − z zᵀ / (1 + zᵀz).
                 squares = np.square(group.offset).sum(axis=1)
-                diagonal = diagonal - np.square(group.offset[..., 0] @ inverse[0]) / (1 + squares)
+                diagonal = diagonal - np.square(group.offset[..., 0] @ inverse_factor) / (1 + squares)
             result[group.rows] *= diagonal
         return result
 

@@ -22,11 +22,15 @@ from goed_fd._core.candidates.attributes import (
     site_prices,
     transformed,
 )
-from goed_fd._core.candidates.formats import read_candidates
+from goed_fd._core.candidates.formats import table_in
 from goed_fd._core.candidates.headings import check_columns
-from goed_fd._core.candidates.sheet import Options
+from goed_fd._core.candidates.listing import read_listing
+from goed_fd._core.candidates.table import Options
 from goed_fd._core.files import StrPath
 from goed_fd._core.lazy import pde_module
+
+_OF_EACH_CANDIDATE = ("points", "noise_std", "cost", "names", "kinds", "bias_std", "sites", "site_cost")
+_OF_AN_INSTRUMENT = ("noise_std", "bias_std", "correlation", "cost")
 
 
 class Sensors:
@@ -70,8 +74,10 @@ class Sensors:
     (3, 2)
     """
 
-    _in_degrees = False  # whether a sheet gave the points as a longitude and a latitude
-    _incidental_kinds = False  # whether they come from a column of a sheet that nobody asked for
+    _in_degrees = False
+    """Whether a file gave the points as a longitude and a latitude."""
+    _incidental_kinds = False
+    """Whether the kinds come from a column of a file that nobody asked for."""
 
     def __init__(
         self,
@@ -87,18 +93,23 @@ class Sensors:
         site_cost: ArrayLike | None = None,
     ) -> None:
         array = real_numbers(points, "points")
-        array = array[:, None] if array.ndim == 1 else array
+        if array.ndim == 1:
+            array = array[:, None]
         if array.ndim != 2 or not len(array) or array.shape[1] not in (1, 2, 3):
             raise ValueError(
                 "points must have the shape (candidates, dimension), with at least one candidate and a dimension of "
                 f"1, 2 or 3, not {array.shape}."
             )
-        count, which = len(array), partial(describe, self)
+        count = len(array)
+        which = partial(describe, self)
+        if isinstance(kinds, str):
+            kinds = [kinds] * count
         self.points = read_only(array)
         self.names = labels(names, "names", count)
-        self.kinds = labels([kinds] * count if isinstance(kinds, str) else kinds, "kinds", count)
-        for index in np.flatnonzero(~np.isfinite(array).all(axis=1))[:1]:
-            raise ValueError(f"The coordinates of {which(index)} are not finite. Correct or remove it.")
+        self.kinds = labels(kinds, "kinds", count)
+        not_finite = np.flatnonzero(~np.isfinite(array).all(axis=1))
+        if not_finite.size:
+            raise ValueError(f"The coordinates of {which(not_finite[0])} are not finite. Correct or remove it.")
         self.noise_std = noise_rows(noise_std, count, which)
         self.cost = None if cost is None else one_each(cost, "cost", count, which)
         self.bias_std = None if bias_std is None else read_only(one_each(bias_std, "bias_std", count, which))
@@ -144,7 +155,7 @@ class Sensors:
         skip_incomplete
             Drop the rows that lack a coordinate, with one warning. Otherwise they are an error.
         sheet
-            The name of a workbook's sheet, or its number from 0. It is needed if several sheets list candidates.
+            The name of a worksheet, or its number from 0. It is needed if several in a workbook list candidates.
 
         Returns
         -------
@@ -156,23 +167,25 @@ class Sensors:
         ValueError
             If a value is missing or ambiguous, or several columns could serve. The message names the row or columns.
         """
-        options = Options(encoding, decimal, check_columns(columns), noise_std is None, skip_incomplete, sheet)
-        table = read_candidates(path, options)
-        found = table.columns
-        if noise_std is None and found["noise_std"] is None:
+        options = Options(encoding, decimal, check_columns(columns), sheet)
+        with table_in(path, options, "sensors") as table:
+            listing = read_listing(table, with_noise=noise_std is None, skip_incomplete=skip_incomplete)
+        if noise_std is None:
+            noise_std = listing.noise_std
+        if noise_std is None:
             raise ValueError(f"{path} has no noise_std column, or an empty one. Add one, or pass noise_std=.")
         sensors = cls(
-            found["points"] if transform is None else transformed(found["points"], transform),
-            found["noise_std"] if noise_std is None else noise_std,
-            found["cost"],
-            found.get("name"),
-            kinds=found.get("kind"),
-            bias_std=found["bias_std"],
-            sites=found.get("site"),
-            site_cost=found["site_cost"],
+            listing.points if transform is None else transformed(listing.points, transform),
+            noise_std,
+            listing.cost,
+            listing.names,
+            kinds=listing.kinds,
+            bias_std=listing.bias_std,
+            sites=listing.sites,
+            site_cost=listing.site_cost,
         )
-        sensors._in_degrees = table.in_degrees and transform is None
-        sensors._incidental_kinds = "kind" not in (columns or {})
+        sensors._in_degrees = listing.in_degrees and transform is None
+        sensors._incidental_kinds = "kind" not in options.columns
         return sensors
 
     @classmethod
@@ -262,29 +275,31 @@ class Sensors:
 
 
 def _with_instruments(places: Sensors, instruments: Mapping[str, Mapping[str, Any]]) -> Sensors:
-    allowed, parts = ("noise_std", "bias_std", "correlation", "cost"), []
+    inherited = attributes_at(places, range(len(places)))
+    parts = {}
     for kind, given in instruments.items():
-        if not isinstance(given, Mapping) or set(given) - set(allowed):
-            raise ValueError(f"{kind} must be a dict with some of {', '.join(allowed)}, not {given!r}.")
-        parts.append(Sensors(**{**attributes_at(places, range(len(places))), **given, "kinds": kind}))
-    if not parts or len({part.cost is None for part in parts}) > 1:
+        if not isinstance(given, Mapping) or set(given) - set(_OF_AN_INSTRUMENT):
+            raise ValueError(f"{kind} must be a dict with some of {', '.join(_OF_AN_INSTRUMENT)}, not {given!r}.")
+        parts[kind] = Sensors(**{**inherited, **given, "kinds": kind})
+    if not parts or len({part.cost is None for part in parts.values()}) > 1:
         raise ValueError('Give each instrument, with a cost for all or for none, as in logger={"cost": 4000}.')
 
-    def joined(name: str, missing: float | None = None) -> list | None:
-        each = [getattr(part, name) for part in parts]
-        if all(entries is None for entries in each):
-            return None
-        return [entry for entries in each for entry in ([missing] * len(places) if entries is None else entries)]
-
-    columns: dict[str, Any] = {
-        name: joined(name) for name in ("points", "noise_std", "cost", "names", "kinds", "sites", "site_cost")
-    }
-    matrices = {
-        kind: part.correlation[kind] if isinstance(part.correlation, dict) else part.correlation
-        for kind, part in zip(instruments, parts, strict=True)
-        if part.correlation is not None
-    }
-    sensors = Sensors(**columns, bias_std=joined("bias_std", 0.0), correlation=matrices or None)
+    joined: dict[str, Any] = {}
+    for name in _OF_EACH_CANDIDATE:
+        columns = [getattr(part, name) for part in parts.values()]
+        if all(column is None for column in columns):
+            continue
+        joined[name] = []
+        for column in columns:
+            # Only a bias can be given for some instruments and not for others.
+            joined[name].extend([0.0] * len(places) if column is None else column)
+    matrices = {}
+    for kind, part in parts.items():
+        if isinstance(part.correlation, dict):
+            matrices[kind] = part.correlation[kind]
+        elif part.correlation is not None:
+            matrices[kind] = part.correlation
+    sensors = Sensors(**joined, correlation=matrices or None)
     sensors._in_degrees = places._in_degrees
     return sensors
 
@@ -298,7 +313,11 @@ def describe(sensors: Sensors, index: int) -> str:
 
 def fingerprint(sensors: Sensors) -> str:
     """Equal for the same points in the same order, to ten digits of the largest coordinate. Designs store it."""
-    unit = 10.0 ** (np.floor(np.log10(1.37 * abs(sensors.points).max() or 1.0)) - 10)
+    # The two odd factors keep round coordinates, such as 1.0 or 0.25, away from the points where the exponent or the
+    # last digit changes. Saved designs hold the digest, so they must never change.
+    largest = abs(sensors.points).max()
+    exponent = np.floor(np.log10(1.37 * largest)) if largest else 0.0
+    unit = 10.0 ** (exponent - 10)
     grid = np.floor(sensors.points / unit + 0.4142).astype("<i8")
     return hashlib.sha256(f"{grid.shape} {unit:.0e}".encode() + grid.tobytes()).hexdigest()
 
@@ -312,8 +331,7 @@ def attributes_at(sensors: Sensors, indices: Iterable[int]) -> dict[str, Any]:
             return [entries[index] for index in chosen]
         return None if entries is None else entries[chosen]
 
-    each = ("points", "noise_std", "cost", "names", "kinds", "bias_std", "sites", "site_cost")
-    picked: dict[str, Any] = {name: pick(getattr(sensors, name)) for name in each}
+    picked: dict[str, Any] = {name: pick(getattr(sensors, name)) for name in _OF_EACH_CANDIDATE}
     correlation = sensors.correlation
     if isinstance(correlation, dict):
         correlation = {kind: matrix for kind, matrix in correlation.items() if kind in picked["kinds"]} or None
@@ -334,12 +352,13 @@ def subset(sensors: Sensors, indices: Iterable[int] | None = None) -> Sensors:
         site_cost=sensors.site_cost,
     )
     copy = whole if indices is None else Sensors(**attributes_at(whole, indices))
-    copy._in_degrees, copy._incidental_kinds = sensors._in_degrees, sensors._incidental_kinds
+    copy._in_degrees = sensors._in_degrees
+    copy._incidental_kinds = sensors._incidental_kinds
     return copy
 
 
 def kinds_are_incidental(sensors: Sensors) -> bool:
-    """Whether the kinds came with a sheet, and the user has neither given nor chosen them."""
+    """Whether the kinds came with a file, and the user has neither given nor chosen them."""
     return sensors._incidental_kinds
 
 
@@ -350,9 +369,10 @@ def changed_measurements(before: Sensors, now: Sensors) -> list[str]:
         if isinstance(old, dict) and isinstance(new, dict):
             return old.keys() == new.keys() and all(same(old[kind], new[kind]) for kind in old)
         if isinstance(old, list) and isinstance(new, list):
-            return len(old) == len(new) and all(
-                one is other or same(one, other) for one, other in zip(old, new, strict=True)
-            )
+            if len(old) != len(new):
+                return False
+            # Comparing identities first is much quicker for a long list of kinds.
+            return all(one is other or same(one, other) for one, other in zip(old, new, strict=True))
         return np.array_equal(old, new)
 
     names = ("points", "kinds", "noise_std", "bias_std", "correlation")

@@ -5,7 +5,8 @@ import io
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
-from goed_fd._core.candidates.sheet import FORMULA_STARTS, TEXTS
+from goed_fd._core.candidates.listing import TEXTS
+from goed_fd._core.candidates.spelling import FORMULA_STARTS
 from goed_fd._core.files import plain
 
 

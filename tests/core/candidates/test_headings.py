@@ -74,6 +74,13 @@ def test_columns_and_transform(read):
     assert read("x,y,z\n1,2,3", columns={"z": None}).points.tolist() == [[1, 2]]
 
 
+@pytest.mark.parametrize("left_out", ["z", "cost", "name", "kind"])
+def test_a_column_that_is_left_out_is_not_taken_from_one_without_a_heading(read, left_out):
+    sensors = read(",x,y\n7,1,2\n", columns={left_out: None})
+    assert sensors.points.tolist() == [[1, 2]]
+    assert sensors.cost is sensors.names is sensors.kinds is None
+
+
 def test_a_plain_sheet_is_not_refused_for_what_else_it_holds(read):
     with pytest.warns(UserWarning, match="without a name .*'id' or 'well'"):
         assert read("x,y,id,well\n1,2,3,4").names is None
@@ -116,15 +123,3 @@ def test_repeated_candidates_are_named(read):
 def test_a_bad_station_list(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
-
-
-@pytest.fixture
-def sensors():
-    return goed.Sensors(
-        [(0, 0), (0, 0), (1, 2)],
-        [[0.1, 0.2], 0.5, [0.3, 0.4, 0.125]],
-        names=["<b>", "<b>", "C"],
-        kinds=["=logger", "dip", "gauge"],
-        bias_std=[0.05, 0, 0],
-        correlation={"=logger": [[1, 0.5], [0.5, 1]]},
-    )
