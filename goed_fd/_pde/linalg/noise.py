@@ -13,16 +13,22 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.special import ndtri
 
-from goed_fd._pde.linalg.space import FieldSpace
-from goed_fd._pde.linalg.sparse import values
+from goed_fd._pde.linalg.sparse import assemble_sparse, rows, values
+from goed_fd._pde.support.expressions import is_nodal
 from goed_fd._pde.support.types import Expression, Mesh, Space
 
 _ASKEW = np.array([0.8191, 0.4713, 0.2719])
 
 
-def is_nodal(V: Space) -> bool:
-    """Whether a field's coefficients are its values at points."""
-    return bool(V.finat_element.has_pointwise_dual_basis and V.ufl_element().mapping() == "identity")
+class FieldSpace:
+    """A function space with its mass matrix. Of its `dim` unknowns, this rank owns so many `rows`."""
+
+    def __init__(self, V: Space) -> None:
+        self.V = V
+        self.comm = V.comm
+        self.rows = rows(V)
+        self.dim = V.dim()
+        self.mass = assemble_sparse(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx)
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:

@@ -8,11 +8,10 @@ from mpi4py import MPI
 from scipy.linalg import blas, lapack
 
 from goed_fd._pde.linalg.layout import consecutive
-from goed_fd._pde.linalg.noise import WhiteNoise
-from goed_fd._pde.linalg.space import FieldSpace
+from goed_fd._pde.linalg.noise import FieldSpace, WhiteNoise
 from goed_fd._pde.linalg.sweeps import BLOCK_WIDTH
 from goed_fd._pde.support.expressions import is_real
-from goed_fd._pde.support.parallel import Communicators, total
+from goed_fd._pde.support.parallel import Communicators, first_row, total
 from goed_fd._pde.support.types import BlockMap, Space
 
 
@@ -43,11 +42,6 @@ class Growing:
         self._store[:, used:needed] = columns
         self.block = self._store[:, :needed]
         return self.block
-
-
-def first_row(comm: MPI.Comm, rows: int) -> int:
-    """The number of this rank's first row, if it owns so many."""
-    return sum(comm.allgather(rows)[: comm.rank])
 
 
 def units(comm: MPI.Comm, rows: int, numbers: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ from goed_fd._pde.priors.quadratic import Moments, QuadraticCheck
 from goed_fd._pde.priors.spread import check_fit
 from goed_fd._pde.support import memory
 from goed_fd._pde.support.expressions import checksum
+from goed_fd._pde.support.memo import Memo
 from goed_fd._pde.support.parallel import Communicators, anywhere
 from goed_fd._pde.support.types import BlockMap, Field, Goal, Space, Unknown
 
@@ -86,7 +87,8 @@ class Prior:
         self._space = WhiteSpace([part for source in sources for part in self._parts(source)])
         self._approximate: bool = any(source._approximate for source in sources if isinstance(source, Prior))
         self._comms = Communicators(self._layout.comm)
-        self._known: dict = {}
+        self._memo = Memo()
+        self._mesh_shapes: object = None
         # The spaces on whose meshes the covariance is defined, and where those meshes are now.
         self._anchors: list[Space] = [part.V for part in self._space.fields]
         self._anchors += [V for source in sources if isinstance(source, Prior) for V in source._anchors]
@@ -316,14 +318,15 @@ def gaussian_of(prior: Prior) -> Gaussian:
             "again, and then the problem."
         )
     shapes = _shapes(layout.spaces)
-    if anywhere(layout.comm, prior._known.get("meshes") != shapes):  # modes move with their mesh, but integrals change
-        prior._known = {"meshes": shapes}
+    if anywhere(layout.comm, prior._mesh_shapes != shapes):  # modes move with their mesh, but integrals change
+        prior._memo = Memo()
+        prior._mesh_shapes = shapes
     mean = as_column(layout, prior.mean, "The prior mean")
 
     is_users = not type(prior).__module__.startswith("goed_fd.")
     root = guarded(prior.root, layout.rows, f"{name}.root", layout.comm, is_users)
     transpose = guarded(prior.root_transpose, space.rows, f"{name}.root_transpose", layout.comm, is_users)
-    gaussian = Gaussian(layout, space, mean, root, transpose, prior._quick, prior._approximate, prior._known)
+    gaussian = Gaussian(layout, space, mean, root, transpose, prior._quick, prior._approximate, prior._memo)
     if not is_users:
         return gaussian
     if prior._users_maps is None:

@@ -8,11 +8,11 @@ from scipy import special
 
 from goed_fd._core.lazy import tree_of
 from goed_fd._pde.linalg.definite import Inverse
-from goed_fd._pde.linalg.noise import is_nodal
 from goed_fd._pde.linalg.sparse import Sparse, assemble_sparse, values
 from goed_fd._pde.linalg.white import units
 from goed_fd._pde.priors.field import as_field
-from goed_fd._pde.support.parallel import total
+from goed_fd._pde.support.expressions import is_nodal
+from goed_fd._pde.support.parallel import first_row, total
 from goed_fd._pde.support.types import Space
 
 DECAY = 1.3
@@ -76,7 +76,7 @@ class Calibration:
         else:  # the least, as a node on a periodic seam has two positions
             points = fd.assemble(fd.interpolate(fd.SpatialCoordinate(mesh), positions, access=fd.MIN))
         self._points = values(points).reshape(-1, len(lengths)) / lengths
-        self._first = sum(V.comm.allgather(len(self._points))[: V.comm.rank])
+        self._first = first_row(V.comm, len(self._points))
         low = np.min(V.comm.allgather(self._points.min(axis=0, initial=np.inf)), axis=0)
         size = np.max(V.comm.allgather(self._points.max(axis=0, initial=-np.inf)), axis=0) - low
         self._low = low

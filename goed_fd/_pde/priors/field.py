@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_type
 
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.sparse import as_function, rows, values
-from goed_fd._pde.support.expressions import is_real
+from goed_fd._pde.support.expressions import is_nodal, is_real
 from goed_fd._pde.support.parallel import anywhere
 from goed_fd._pde.support.types import Field, Space
 
@@ -19,11 +19,7 @@ def _uniform(V: Space, number: float) -> np.ndarray:
     """The coefficients of a field whose every component is this number."""
     if len(V) > 1:
         return np.concatenate([_uniform(W.collapse(), number) for W in V])
-    if (
-        number == 0
-        or is_real(V)
-        or (V.finat_element.has_pointwise_dual_basis and V.ufl_element().mapping() == "identity")
-    ):
+    if number == 0 or is_real(V) or is_nodal(V):
         return np.full(rows(V), number)
     return values(fd.Function(V).project(fd.Constant(np.full(V.value_shape, number))))
 

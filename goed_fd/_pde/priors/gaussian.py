@@ -1,16 +1,13 @@
 """A prior as the rest of the package sees it: ``m = mean + apply_sqrt(ξ)``, where ξ is white noise."""
 
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.white import Numbers, WhiteSpace, parts_of
+from goed_fd._pde.support.memo import Memo
 from goed_fd._pde.support.types import BlockMap
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +24,8 @@ class Gaussian:
     """Whether R costs little for each column of a block, as a factorisation does."""
     approximate: bool
     """Whether it rests on the Laplace approximation of an earlier survey."""
-    known: dict
+    memo: Memo
     """What has been worked out about the covariance. It lives as long as the prior."""
-
-    def remember(self, key: Hashable, work: Callable[[], T]) -> T:
-        """Do `work` once for this prior."""
-        if key not in self.known:
-            self.known[key] = work()
-        return self.known[key]
 
     def apply_sqrt(self, whitened: np.ndarray) -> np.ndarray:
         """``R M``: whitened columns in, perturbations of m out."""
@@ -60,7 +51,7 @@ class Gaussian:
         """One field's own space, with its L2 inner product."""
         V = self.layout.spaces[field]
         shared = [part for part in self.space.fields if part.V == V][:1]
-        return self.remember(("space", field), lambda: WhiteSpace(shared or parts_of(V)))
+        return self.memo.remember(("space", field), lambda: WhiteSpace(shared or parts_of(V)))
 
     def direction(self) -> np.ndarray:
         """The sum of the `directions`."""
@@ -77,6 +68,6 @@ class Gaussian:
                     noise[rows] /= np.sqrt(np.mean(noise[rows] ** 2))
             return self.apply_sqrt(noise)
 
-        drawn = self.remember("direction", typical)
+        drawn = self.memo.remember("direction", typical)
         each = enumerate(zip(self.layout.names, self.layout.slices, strict=True))
         return {name: self.only(field, drawn[rows])[:, 0] for field, (name, rows) in each}

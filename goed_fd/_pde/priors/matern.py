@@ -17,13 +17,12 @@ from numpy.typing import ArrayLike
 from goed_fd._core.errors import positive_number
 from goed_fd._core.ranks import warn
 from goed_fd._pde.linalg.definite import Inverse
-from goed_fd._pde.linalg.noise import is_nodal
 from goed_fd._pde.linalg.sparse import Sparse, as_function, rows, values
 from goed_fd._pde.priors.base import Prior
 from goed_fd._pde.priors.calibration import DECAY, Calibration, Finding
 from goed_fd._pde.priors.elliptic import Elliptic
 from goed_fd._pde.priors.field import as_field
-from goed_fd._pde.support.expressions import is_real
+from goed_fd._pde.support.expressions import is_nodal, is_real
 from goed_fd._pde.support.types import Expression, Field, Mesh, Space
 
 _CORRELATION, _CORRELATIONS, _DEVIATIONS = 0.14, (0.07, 0.21), (0.9, 1.1)

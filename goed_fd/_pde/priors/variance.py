@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from goed_fd._core.progress import progress
-from goed_fd._pde.linalg.white import first_row, units
+from goed_fd._pde.linalg.white import units
 from goed_fd._pde.priors.gaussian import Gaussian
-from goed_fd._pde.support.parallel import Communicators, first_ranks_result
+from goed_fd._pde.support.parallel import Communicators, first_ranks_result, first_row
 
 _EXACT_UP_TO = {True: 20_000, False: 2_000}  # columns, for a prior that is quick and for one that is not
 _DOMINANT, _ROUND = 256, 32  # directions that are summed exactly, and probes between looks at the error
@@ -98,7 +98,7 @@ def sampled(gaussian: Gaussian, field: int, comms: Communicators) -> np.ndarray:
 def pointwise(gaussian: Gaussian, field: int, comms: Communicators) -> np.ndarray:
     """The variance at every node of a field: exact where that is affordable."""
     method = exact if is_small(gaussian, field) else sampled
-    return gaussian.remember((method.__name__, field), lambda: method(gaussian, field, comms))
+    return gaussian.memo.remember((method.__name__, field), lambda: method(gaussian, field, comms))
 
 
 def after(before: Gaussian, gaussian: Gaussian, explained: np.ndarray, field: int, comms: Communicators) -> np.ndarray:

@@ -118,7 +118,9 @@ class WholeField:
 
             seed, probes = self._settings.seed, self._settings.probes or 16
             return traces(prior.space, self._covariance, comms, enough, outside=basis, seed=seed, probes=probes)[0]
-        whole = prior.remember(("trace", field), lambda: variance.integrated(prior, field, basis[:, :0], comms.alone))
+        whole = prior.memo.remember(
+            ("trace", field), lambda: variance.integrated(prior, field, basis[:, :0], comms.alone)
+        )
         if comms.on_root(lambda: floor + whole - part.inside > 1e-4 * whole):
             return Estimate(max(whole - part.inside, 0.0))
         return Estimate(max(variance.integrated(prior, field, basis, comms), 0.0))  # the difference has too few digits

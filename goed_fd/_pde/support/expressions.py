@@ -77,6 +77,11 @@ def is_real(V: Space) -> bool:
     return V.ufl_element().family() == "Real"
 
 
+def is_nodal(V: Space) -> bool:
+    """Whether a field's coefficients are its values at points."""
+    return bool(V.finat_element.has_pointwise_dual_basis and V.ufl_element().mapping() == "identity")
+
+
 def primal(V: Space) -> Space:
     """`V`, or the space of which it is the dual."""
     return V.dual() if ufl.duals.is_dual(V) else V

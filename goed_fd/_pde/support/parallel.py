@@ -28,6 +28,11 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
     return bool(comm.allreduce(bool(flag), op=MPI.LOR))
 
 
+def first_row(comm: MPI.Comm, rows: int) -> int:
+    """The number of this rank's first row, if it owns so many."""
+    return sum(comm.allgather(rows)[: comm.rank])
+
+
 def _receive(comm: MPI.Comm, outcome: Any, root: int) -> Any:
     return broadcast(pkl5.Intracomm(comm), outcome, root)  # pkl5 passes arrays of more than 2 GB too
 

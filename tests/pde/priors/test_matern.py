@@ -11,8 +11,7 @@ from scipy.special import k1
 
 from dense import matrix, whole
 from goed_fd import BiLaplacianPrior
-from goed_fd._pde.linalg.noise import WhiteNoise
-from goed_fd._pde.linalg.space import FieldSpace
+from goed_fd._pde.linalg.noise import FieldSpace, WhiteNoise
 
 matern = BiLaplacianPrior.matern
 
