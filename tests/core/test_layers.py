@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -70,6 +71,29 @@ def test_imports_go_down_and_never_in_a_circle():
     assert len(across) > 100
     assert [pair for pair in across if pair[0] in height and height.get(pair[1], 99) >= height[pair[0]]] == []
     graphlib.TopologicalSorter(GRAPH).prepare()
+
+
+def circle_among_siblings(graph, top):
+    """Folders or files of one folder, at any depth under `top`, that import each other; or an empty list."""
+    siblings = graphlib.TopologicalSorter()
+    for name, others in graph.items():
+        for other in others:
+            if name.startswith(top) and other.startswith(top) and name != other:
+                one, two = name.split("."), other.split(".")
+                depth = len(os.path.commonprefix([one, two])) + 1
+                siblings.add(".".join(one[:depth]), ".".join(two[:depth]))
+    try:
+        siblings.prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_no_folders_of_the_pde_half_import_each_other():
+    assert circle_among_siblings(GRAPH, "goed_fd._pde") == []
+    engine = "goed_fd._pde.derivatives.assembled"
+    turned_back = {**GRAPH, f"{engine}.record.new": {f"{engine}.linearise.graph"}}
+    assert set(circle_among_siblings(turned_back, "goed_fd._pde")) == {f"{engine}.record", f"{engine}.linearise"}
 
 
 def test_only_the_assembled_engine_knows_itself_and_private_names():

@@ -1,6 +1,5 @@
 """Assembling forms into `Sparse` matrices, on mixed and Real spaces too."""
 
-from collections.abc import Sequence
 from functools import reduce
 
 import firedrake as fd
@@ -8,40 +7,20 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from goed_fd._pde.derivatives.assembled.internals import get_assembler, layout_vector, notes, split_form, subspace_path
+from goed_fd._pde.derivatives.assembled.internals import get_assembler, layout_vector, notes, split_form
+from goed_fd._pde.derivatives.assembled.numbering import positions
 from goed_fd._pde.linalg.sparse import Sparse, as_function, rows, values
 from goed_fd._pde.support.expressions import is_real, primal
+from goed_fd._pde.support.parallel import first_row
 from goed_fd._pde.support.types import Expression, Form, Space
-
-
-def positions(W: Space, path: Sequence[int]) -> np.ndarray:
-    """Where the owned unknowns of ``W.sub(path[0]).sub(path[1])...`` lie among those of `W`, a row for each node.
-
-    Those that a restricted space leaves out are at -1.
-    """
-    part = as_function(W, 1.0 + np.arange(rows(W)))
-    for index in path:
-        part = part.sub(index)
-    found = np.asarray(part.dat.data_ro).astype(int) - 1
-    if is_real(part.function_space()) and W.comm.rank != 0:
-        found = found[:0]
-    return found.reshape(len(found), int(np.prod(found.shape[1:])))
 
 
 def _embedding(W: Space, index: int) -> Sparse:
     """The matrix that puts a field of ``W.sub(index)`` into `W`."""
     targets = positions(W, [index] if len(W) > 1 else []).ravel()
     size = len(targets)
-    sources = W.comm.scan(size) - size + np.arange(size)
+    sources = first_row(W.comm, size) + np.arange(size)
     return Sparse.from_entries((rows(W), size), targets, sources, np.ones(size), W.comm)
-
-
-def boundary_rows(W: Space, bc: fd.DirichletBC) -> tuple[np.ndarray, np.ndarray]:
-    """The owned rows that a boundary condition fixes, numbered in `W` and in the condition's own space."""
-    found = positions(W, subspace_path(bc))
-    nodes = np.unique(bc.nodes[bc.nodes < len(found)])
-    nodes = nodes[(found[nodes] >= 0).all(axis=1)]
-    return found[nodes].ravel(), np.arange(found.size).reshape(found.shape)[nodes].ravel()
 
 
 def _assemble(form: Form, parameters: dict | None) -> Sparse:

@@ -1,9 +1,8 @@
 """Turning assemblies, interpolations and expressions in numbers into steps of the factored tape."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +21,6 @@ from goed_fd._pde.linalg.sparse import Diagonal, Operator, Outer, Selection, own
 from goed_fd._pde.support.expressions import is_real, terminals
 from goed_fd._pde.support.types import Expression, Form, Mesh, Space, Terminal
 
-T = TypeVar("T")
 Inputs = list[tuple[int, Operator]]
 SecondDerivatives = Iterable[tuple[int, int, Operator]]
 
@@ -63,10 +61,6 @@ class Builder:
         self.affine, self.where = True, ""
         self.switches: dict[str, str] = {}
         self.one = int(self.comm.rank == 0)
-
-    def remember(self, role: Hashable, subject: object, work: Callable[[], T]) -> T:
-        """Do `work` once for each role of one of the user's objects, on this tape."""
-        return self.tape.remember(role, subject, work)
 
     def new(self, size: int) -> int:
         """One more variable, of which this rank owns `size` rows."""
@@ -117,7 +111,7 @@ class Builder:
             fields = {one: fd.Function(one.function_space()) for one in nested}
             return (ufl.replace(form, fields) if fields else form), fields
 
-        form, fields = self.remember("hoisted", form, split)
+        form, fields = self.tape.memo.about("hoisted", form, split)
         for inner, field in fields.items():
             V, options = inner.function_space(), {"allow_missing_dofs": inner.options.allow_missing_dofs}
             template, values, _ = self.template(inner.ufl_operands[0], checkpoint, V.mesh())
@@ -137,7 +131,7 @@ class Builder:
         On a `mesh`, Constants that depend on m become Real Functions. Without one, all terminals become Constants.
         """
         form, checkpoint = self._hoisted(form, checkpoint)
-        template, private = self.remember("template", form, lambda: self.calculus.template(form))
+        template, private = self.tape.memo.about("template", form, lambda: self.calculus.template(form))
         values = {mine: checkpoint[theirs] for theirs, mine in private.items()}
         values.update((one, checkpoint[one]) for one in self.calculus.geometry(template) if one in checkpoint)
         which = tuple(private.values())
@@ -170,7 +164,7 @@ class Builder:
         if not form.arguments():
             return self._pairing(dual, other, checkpoint)
         (test,), V = form.arguments(), dual.function_space().dual()  # point sources, say
-        swapped = self.remember(
+        swapped = self.tape.memo.about(
             "trial", form, lambda: ufl.replace(other, {test: fd.TrialFunction(test.function_space())})
         )
         linear, values, _ = self.template(swapped, checkpoint, V.mesh())
@@ -203,7 +197,7 @@ class Builder:
             forms = [part if w == 1 else w * part for part, w in _summands(form) if isinstance(part, ufl.Form)]
             return None if not forms or is_zero(whole := sum(forms[1:], forms[0])) else whole
 
-        return self.remember("integrals", form, add_up)
+        return self.tape.memo.about("integrals", form, add_up)
 
     def other_terms(self, form: Form, checkpoint: Checkpoint) -> list[tuple[int, float]]:
         """The variable and the weight of each term of a sum that is no integral, and that depends on m."""
@@ -297,7 +291,9 @@ class Builder:
             return self.evaluate(variable, expression, checkpoint)
         if any(map(is_real, V)):
             raise Unfactorable
-        mesh = self.remember("mesh", expression, lambda: next(iter(ufl.domain.extract_domains(expression)), V.mesh()))
+        mesh = self.tape.memo.about(
+            "mesh", expression, lambda: next(iter(ufl.domain.extract_domains(expression)), V.mesh())
+        )
         calculus, (template, values, _) = self.calculus, self.template(expression, checkpoint, mesh)
         values.update((one, checkpoint[one]) for one in [next(iter(V)).mesh().coordinates] if one in checkpoint)
         active = self.active(template, values)

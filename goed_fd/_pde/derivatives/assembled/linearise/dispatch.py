@@ -13,14 +13,15 @@ from goed_fd._core.errors import ModelError
 from goed_fd._core.progress import progress
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.assembled import internals
-from goed_fd._pde.derivatives.assembled.foreign import Replay
 from goed_fd._pde.derivatives.assembled.linearise.builder import Builder
+from goed_fd._pde.derivatives.assembled.linearise.foreign import Replay
 from goed_fd._pde.derivatives.assembled.linearise.forms import Calculus, Unfactorable
 from goed_fd._pde.derivatives.assembled.linearise.graph import Graph, Step
 from goed_fd._pde.derivatives.assembled.linearise.solves import add_solve
 from goed_fd._pde.derivatives.assembled.record.checkpoints import Saved
 from goed_fd._pde.derivatives.assembled.record.operations import (
     Assembly,
+    Combination,
     Foreign,
     Interpolation,
     Number,
@@ -132,7 +133,7 @@ def _add(builder: Builder, operation: Operation) -> None:
 
 
 def _add_curvature(builder: Builder, graph: Graph, recording: Recording, weights: Blocks) -> None:
-    rows, lines = recording.tape.rows, {one.output: one.where for one in recording.path if isinstance(one, Operation)}
+    rows, lines = recording.tape.rows, {one.output: one.where for one in recording.path if one.where}
     solved = {step.output for step in graph.steps if step.solver}
     multipliers, gradient = graph.multipliers(weights)
     finite = all(one is None or np.isfinite(one).all() for one in (gradient, *multipliers.values()))
@@ -165,9 +166,9 @@ def factor(recording: Recording, calculus: Calculus, room: float, weights: Block
             )
     builder = Builder(recording, calculus, room, weights is not None)
     replayed: dict[str, str] = {}
-    for operation in progress(recording.path, "Factoring the tape"):
-        if isinstance(operation, Step):
-            builder.steps.append(operation)
+    for operation in progress(recording.path, "Assembling the model's derivatives"):
+        if isinstance(operation, Combination):
+            builder.steps.append(Step(operation.output, operation.terms))
             continue
         builder.where = operation.where
         try:

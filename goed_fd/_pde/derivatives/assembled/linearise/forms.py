@@ -1,7 +1,6 @@
 """Symbolic work on recorded forms and expressions, done once for all that differ only in their terminals."""
 
-from collections.abc import Callable, Hashable
-from typing import TypeVar
+from collections.abc import Hashable
 
 import firedrake as fd
 import ufl
@@ -11,9 +10,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from goed_fd._pde.derivatives.assembled.record.checkpoints import blank
 from goed_fd._pde.support.expressions import geometry, terminals
+from goed_fd._pde.support.memo import Memo
 from goed_fd._pde.support.types import Expression, Form, Terminal
 
-T = TypeVar("T")
 _MOST_ENTRIES = 5000
 
 
@@ -25,26 +24,12 @@ def _kind(terminal: Terminal) -> Hashable:
     return terminal.ufl_shape if isinstance(terminal, fd.Constant) else (terminal.function_space(), terminal.dat.dtype)
 
 
-class Calculus:
+class Calculus(Memo):
     """Templates, which are forms in private terminals, and their derivatives. It serves one tape after another."""
-
-    def __init__(self) -> None:
-        self._known: dict = {}
 
     def tidy(self) -> None:
         """Forget everything, if a model makes new forms at each call."""
-        if len(self._known) > _MOST_ENTRIES:
-            self._known.clear()
-
-    def remember(self, key: Hashable, work: Callable[..., T], *arguments: object) -> T:
-        """Do `work` once for each key."""
-        if key not in self._known:
-            self._known[key] = work(*arguments)
-        return self._known[key]
-
-    def about(self, role: Hashable, subject: object, work: Callable[..., T], *arguments: object) -> T:
-        """Do `work` once for each role of this very template, or of something made from one."""
-        return self.remember((role, id(subject)), lambda: (subject, work(*arguments)))[1]
+        self.forget_beyond(_MOST_ENTRIES)
 
     def terminals(self, template: Form | Expression) -> list[Terminal]:
         """A template's terminals."""

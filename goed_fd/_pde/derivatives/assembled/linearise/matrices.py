@@ -23,7 +23,7 @@ from goed_fd._pde.derivatives.assembled.linearise.stored import Stored
 from goed_fd._pde.derivatives.assembled.record.checkpoints import Checkpoint, Saved, Values, moved
 from goed_fd._pde.linalg.options import compiler_key
 from goed_fd._pde.linalg.sparse import Operator, Outer, Sparse, fill, values
-from goed_fd._pde.support.expressions import is_real
+from goed_fd._pde.support.expressions import is_nodal, is_real
 from goed_fd._pde.support.parallel import anywhere
 from goed_fd._pde.support.sharing import once
 from goed_fd._pde.support.types import Expression, Form, Space, Terminal
@@ -179,7 +179,7 @@ class _Weighted:
 def _second_partials(expression: Expression, V: Space, active: list) -> list[tuple[tuple, tuple, Expression]]:
     """Each non-zero second partial derivative, after its two numbers: a field, and that number of a trial function."""
     gradients = {gradient.ufl_operands[0] for gradient in extract_type(expression, ufl.classes.Grad)}
-    nodal = len(V) == 1 and V.finat_element.has_pointwise_dual_basis and V.ufl_element().mapping() == "identity"
+    nodal = len(V) == 1 and is_nodal(V)
     if not nodal or not all(isinstance(operand, ufl.classes.Terminal) for operand in gradients):
         raise Unfactorable
     atoms = [(field, lambda f: f) for field in active] + [(f, ufl.grad) for f in active if f in gradients]

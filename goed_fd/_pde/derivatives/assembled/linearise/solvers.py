@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.assembled.internals import basis_vectors, solving_with
-from goed_fd._pde.derivatives.assembled.linearise.assembly import boundary_rows, constrained_matrix, positions
+from goed_fd._pde.derivatives.assembled.linearise.assembly import constrained_matrix
+from goed_fd._pde.derivatives.assembled.numbering import boundary_rows, positions
 from goed_fd._pde.linalg.direct import Factors, factorise
 from goed_fd._pde.linalg.iterative import Iterative, Method, is_algebraic
 from goed_fd._pde.linalg.options import SolverOptions

@@ -58,7 +58,7 @@ def _solver(
 ) -> Stored:
     """The inverse of ``forms[0]``; a second form is the one to build its preconditioner from."""
     forms, bcs = forms[:1] if options.direct else forms, solve.bcs
-    boundary = builder.remember("digest", solve.fixed, lambda: hashlib.sha256(solve.fixed.data).digest())
+    boundary = builder.tape.memo.about("digest", solve.fixed, lambda: hashlib.sha256(solve.fixed.data).digest())
 
     def build() -> Solver:
         mine = forms

@@ -10,7 +10,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from goed_fd._pde.derivatives.assembled.internals import boundary_value, layout_vector, number, subspace_path
-from goed_fd._pde.derivatives.assembled.linearise.assembly import boundary_rows
+from goed_fd._pde.derivatives.assembled.numbering import boundary_rows
 from goed_fd._pde.derivatives.assembled.record.operations import Interpolation, Number, Product
 from goed_fd._pde.derivatives.assembled.record.tape import Tape
 from goed_fd._pde.linalg.sparse import Diagonal, Operator, Selection, Sparse, as_function, rows, values
@@ -26,7 +26,10 @@ def _is_field(terminal: Terminal) -> bool:
 
 
 def _is_scalar(expression: Expression) -> bool:
-    return not (expression.ufl_shape or expression.ufl_free_indices or any(map(_is_field, terminals(expression))))
+    """Whether an expression is one number, which is the same everywhere."""
+    if expression.ufl_shape or expression.ufl_free_indices:
+        return False
+    return not any(map(_is_field, terminals(expression)))
 
 
 def _terms(expression: Expression) -> list[Term]:
@@ -37,7 +40,7 @@ def _terms(expression: Expression) -> list[Term]:
         return [((), expression)]
     if isinstance(expression, ufl.classes.Zero):
         return []
-    if not expression.ufl_operands:
+    if not expression.ufl_operands:  # It is a Constant with several components.
         return [(index, expression[index]) for index in np.ndindex(expression.ufl_shape)]
     first, second = expression.ufl_operands
     if isinstance(expression, ufl.classes.Sum):
@@ -45,7 +48,9 @@ def _terms(expression: Expression) -> list[Term]:
     if isinstance(expression, ufl.classes.Division):
         return _scaled(_terms(first), 1 / second)
     if isinstance(expression, ufl.classes.Product):
-        return _scaled(_terms(second), first) if _is_scalar(first) else _scaled(_terms(first), second)
+        if _is_scalar(first):
+            return _scaled(_terms(second), first)
+        return _scaled(_terms(first), second)
     if isinstance(expression, ufl.classes.Indexed | ufl.classes.ComponentTensor):
         return _terms(first)
     raise NotImplementedError(f"assign with a {type(expression).__name__}")
@@ -60,50 +65,74 @@ def value_of(scalar: Expression | float) -> float:
     if isinstance(scalar, float | int | fd.Function):
         return float(scalar)
     reals = {one: float(one) for one in terminals(scalar) if isinstance(one, fd.Function)}
-    return number(ufl.as_ufl(ufl.replace(scalar, reals)) if reals else scalar)
+    if reals:
+        scalar = ufl.as_ufl(ufl.replace(scalar, reals))
+    return number(scalar)
 
 
 def _number(tape: Tape, scalar: Expression | float) -> int | None:
     """The variable of a number, or of an expression in numbers."""
     if not isinstance(scalar, ufl.classes.Expr):
         return tape.variable(scalar)
-    if not (needs := tape.needs(scalar)) or not scalar.ufl_operands:
+    needs = tape.needs(scalar)
+    if not needs or not scalar.ufl_operands:
         return tape.variable(scalar)
-    return tape.add(Number(scalar, tape.checkpoint(scalar), needs=needs), int(tape.comm.rank == 0))
+    return tape.add(Number(scalar, tape.checkpoint(scalar), needs=needs), tape.rows_of_a_number)
 
 
 def _transfer(source: Space, target: Space) -> tuple[Sparse, np.ndarray]:
     """What `assign` does between a mesh and its Submesh: the matrix, and the rows that it reaches."""
+    # Assigning the rows' own numbers shows where each goes. They start from one, as a row that is not reached is zero.
     numbers = as_function(source, 1.0 + np.arange(*layout_vector(source).owner_range))
-    found = np.rint(values(fd.Function(target).assign(numbers, allow_missing_dofs=True))).astype(PETSc.IntType)
-    reached = np.flatnonzero(found)
+    assigned = fd.Function(target).assign(numbers, allow_missing_dofs=True)
+    origins = np.rint(values(assigned)).astype(PETSc.IntType) - 1
+    is_reached = origins >= 0
+    reached = np.flatnonzero(is_reached)
     shape = (rows(target), rows(source))
-    return Sparse.from_entries(shape, reached, found[reached] - 1, np.ones(len(reached)), target.comm), found > 0
+    return Sparse.from_entries(shape, reached, origins[reached], np.ones(len(reached)), target.comm), is_reached
+
+
+def _ones_in_components(V: Space, size: int, index: tuple) -> np.ndarray:
+    """The `size` owned rows of a field that is one in the components of this index, and zero in the others."""
+    if not index:
+        return np.ones(size)
+    entries = np.zeros(size).reshape(-1, *V.shape)
+    entries[(..., *index)] = 1.0
+    return entries
 
 
 def _sum(tape: Tape, target: fd.Function, terms: list[Term]) -> tuple[int | None, np.ndarray | None]:
     """The variable of a weighted sum in the target's space, and the rows that it reaches if not all."""
-    V, size, reached = primal(target.function_space()), tape.size(target), None
+    V = primal(target.function_space())
+    size = tape.size(target)
+    reached = None
     parts: list[tuple[int | None, Operator]] = []
     for field, weight in terms:
-        factor, variable = _number(tape, weight), None
+        weight_variable = _number(tape, weight)
+        field_variable = None
+        transfer = None
         if not isinstance(field, tuple):
-            variable, W = next(iter(tape.needs(field)), None), primal(field.function_space())
-            moves = W.mesh() != V.mesh() or W.dim() != V.dim()
-            if moves:
-                transfer, reached = tape.remember(("transfer", W, V), None, _transfer, W, V)
-                variable = tape.combine([(variable, transfer)], size)
-        if factor is None:
-            parts.append((variable, Diagonal(1.0 if variable is None else value_of(weight))))
+            field_variable = tape.need(field)
+            W = primal(field.function_space())
+            if W.mesh() != V.mesh() or W.dim() != V.dim():
+                transfer, reached = tape.memo.remember(("transfer", W, V), _transfer, W, V)
+                field_variable = tape.combine([(field_variable, transfer)], size)
+        if weight_variable is None:
+            if field_variable is not None:
+                parts.append((field_variable, Diagonal(value_of(weight))))
             continue
+
+        # A weight that depends on m makes the term a product, whose derivative needs the field's values.
         if isinstance(field, tuple):
-            entries = np.zeros(size).reshape(-1, *(V.shape if field else ()))
-            entries[(..., *field)] = 1.0
+            entries = _ones_in_components(V, size, field)
+        elif transfer is None:
+            entries = values(field)
         else:
-            entries = transfer @ values(field)[:, None] if moves else values(field)
-        needs = [one for one in (factor, variable) if one is not None]
-        product = Product(factor, value_of(weight), variable, entries.ravel(), needs=needs)
-        parts.append((factor if is_real(V) else tape.add(product, size), Diagonal(1.0)))
+            entries = transfer @ values(field)[:, None]
+        needs = [variable for variable in (weight_variable, field_variable) if variable is not None]
+        product = Product(weight_variable, value_of(weight), field_variable, entries.ravel(), needs=needs)
+        term_variable = weight_variable if is_real(V) else tape.add(product, size)
+        parts.append((term_variable, Diagonal(1.0)))
     return tape.combine(parts, size), reached
 
 
@@ -113,24 +142,27 @@ def _as_expression(tape: Tape, given: Field) -> Expression:
         return given
     if isinstance(given, list | tuple) or np.ndim(given):
         return ufl.as_tensor([_as_expression(tape, one) for one in given])
-    return as_constant(tape, given) if tape.variable(given) is not None else ufl.as_ufl(np.asarray(given).item())
+    if tape.variable(given) is not None:
+        return as_constant(tape, given)
+    return ufl.as_ufl(np.asarray(given).item())
 
 
 def as_constant(tape: Tape, value: float) -> fd.Constant:
     """A Constant that holds the same variable as a number."""
-    tape.write(constant := fd.Constant(float(value)), tape.variable(value))
+    constant = fd.Constant(float(value))
+    tape.write(constant, tape.variable(value))
     return constant
 
 
 def _matrix_times(tape: Tape, matrix: fd.MatrixBase, field: fd.Function) -> fd.Cofunction:
     """``action(matrix, field)``, assembled and on the tape."""
     result = fd.assemble(fd.action(matrix, field))
-    if (own := tape.variable(matrix)) is not None:
-        variable: int | None = own  # which is a refusal
-    else:
+    # A matrix that depends on m holds a refusal, which its product inherits.
+    variable = tape.variable(matrix)
+    if variable is None:
         state = matrix.petscmat.stateGet()
-        copy = tape.remember(("matrix", state), matrix, lambda: Sparse(matrix.petscmat.copy()))
-        variable = tape.combine([(next(iter(tape.needs(field)), None), copy)], tape.size(result))
+        copy = tape.memo.about(("matrix", state), matrix, lambda: Sparse(matrix.petscmat.copy()))
+        variable = tape.combine([(tape.need(field), copy)], tape.size(result))
     tape.write(result, variable)
     return result
 
@@ -141,14 +173,16 @@ def traced(tape: Tape, form: Form) -> Form:
         left, right = form.ufl_operands
         if isinstance(left, fd.MatrixBase) and left.petscmat.getType() != "python" and isinstance(right, fd.Function):
             return _matrix_times(tape, left, right)
-        return form if (inner := traced(tape, left)) is left else ufl.Action(inner, right)
+        traced_left = traced(tape, left)
+        return form if traced_left is left else ufl.Action(traced_left, right)
     if not isinstance(form, ufl.FormSum):
         return form
     parts = [traced(tape, part) for part in form.components()]
     is_same = all(new is old for new, old in zip(parts, form.components(), strict=True))
     if is_same and all(tape.variable(weight) is None for weight in form.weights()):
         return form
-    return ufl.FormSum(*zip(parts, (_as_expression(tape, one) for one in form.weights()), strict=True))
+    weights = [_as_expression(tape, weight) for weight in form.weights()]
+    return ufl.FormSum(*zip(parts, weights, strict=True))
 
 
 def assign(
@@ -167,10 +201,12 @@ def assign(
     terms = _terms(_as_expression(tape, expr))
     variable, touched = _sum(tape, target, terms)
     if subset is not None:
-        chosen = values(fd.Function(primal(target.function_space())).assign(1.0, subset=subset)) > 0
+        marker = fd.Function(primal(target.function_space())).assign(1.0, subset=subset)
+        chosen = values(marker) > 0
         touched = chosen if touched is None else chosen & touched
     result = perform()
-    tape.write(target, variable, touched, reset=all(isinstance(field, tuple) for field, _ in terms))
+    reads_no_field = all(isinstance(field, tuple) for field, _ in terms)
+    tape.write(target, variable, touched, reset=reads_no_field)
     return result
 
 
@@ -178,15 +214,21 @@ def update(symbol: str) -> Callable:
     """The recorder of ``target += other``, or of another of the four operations."""
 
     def record(tape: Tape, perform: Callable, target: fd.Function, other: object) -> object:
-        other, own = _as_expression(tape, other), _terms(target)
+        other = _as_expression(tape, other)
+        own = _terms(target)
         if isinstance(other, ufl.BaseForm) and not isinstance(other, ufl.classes.Expr | fd.Cofunction):
-            return perform()  # Firedrake leaves this to UFL, which makes a new form
-        if symbol in "+-":
-            terms = own + _scaled(_terms(other), 1.0 if symbol == "+" else -1.0)
+            return perform()  # Firedrake leaves this to UFL, which makes a new form.
+        if symbol == "+":
+            terms = own + _terms(other)
+        elif symbol == "-":
+            terms = own + _scaled(_terms(other), -1.0)
+        elif symbol == "*":
+            terms = _scaled(own, other)
         else:
-            terms = _scaled(own, other if symbol == "*" else 1 / other)
+            terms = _scaled(own, 1 / other)
         variable, _ = _sum(tape, target, terms)
-        if (result := perform()) is not NotImplemented:
+        result = perform()
+        if result is not NotImplemented:
             tape.write(target, variable)
         return result
 
@@ -197,11 +239,12 @@ def copy(tape: Tape, perform: Callable, source: fd.Function, deepcopy: bool = Fa
     """``source.copy(deepcopy)``. A shallow copy shares the storage, and with it the variable."""
     result = perform()
     if deepcopy:
-        tape.write(result, next(iter(tape.needs(source)), None))
+        tape.write(result, tape.need(source))
     return result
 
 
 def _entries(value: object) -> list:
+    """The scalars in a nested list, an array or an expression, in the order in which a Constant stores them."""
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         return [entry for part in value for entry in _entries(part)]
     if isinstance(value, ufl.classes.Expr) and value.ufl_shape:
@@ -211,18 +254,26 @@ def _entries(value: object) -> list:
 
 def set_constant(tape: Tape, perform: Callable, target: Terminal, value: object, *_: object, **__: object) -> object:
     """``Constant(value)`` and ``target.assign(value)``."""
-    numbers, one = [_number(tape, entry) for entry in _entries(value)], int(tape.comm.rank == 0)
-    if hasattr(target, "dat"):  # a Constant that is being made has no values yet
+    variables = [_number(tape, entry) for entry in _entries(value)]
+    if hasattr(target, "dat"):  # A Constant that is being made has no values yet.
         tape.before_writing(target)
-    result, size = perform(), one * len(numbers)
-    places = [Selection((size, one), slice(i, i + one), slice(None)) for i in range(len(numbers))]
-    tape.write(target, numbers[0] if len(numbers) == 1 else tape.combine([*zip(numbers, places, strict=True)], size))
+    result = perform()
+    if len(variables) == 1:
+        tape.write(target, variables[0])
+        return result
+    each = tape.rows_of_a_number
+    size = each * len(variables)
+    terms: list = []
+    for row, variable in enumerate(variables):
+        terms.append((variable, Selection((size, each), slice(row, row + each), slice(None))))
+    tape.write(target, tape.combine(terms, size))
     return result
 
 
 def _nodes(bc: fd.DirichletBC) -> tuple:
     """Equal for conditions that fix the same rows on every rank."""
-    return subspace_path(bc), *bc.function_space().comm.allgather(hashlib.sha256(bc.nodes.tobytes()).digest())
+    digest = hashlib.sha256(bc.nodes.tobytes()).digest()
+    return subspace_path(bc), *bc.function_space().comm.allgather(digest)
 
 
 class Boundary:
@@ -233,15 +284,16 @@ class Boundary:
         self._places: list[Selection] = []
         for bc in reversed(bcs):
             targets, sources = boundary_rows(V, bc)
-            mine = ~self.touched[targets]
+            is_free = ~self.touched[targets]
             self.touched[targets] = True
-            self._places.insert(0, Selection((rows(V), rows(bc.function_space())), targets[mine], sources[mine]))
+            shape = (rows(V), rows(bc.function_space()))
+            self._places.insert(0, Selection(shape, targets[is_free], sources[is_free]))
 
     @classmethod
     def of(cls, tape: Tape, V: Space, bcs: Sequence[fd.DirichletBC]) -> "Boundary":
         """The same object for conditions at the same nodes."""
-        nodes = [tape.remember("nodes", bc, _nodes, bc) for bc in bcs]
-        return tape.remember(("boundary", V, *nodes), None, lambda: cls(V, bcs))
+        nodes = [tape.memo.about("nodes", bc, _nodes, bc) for bc in bcs]
+        return tape.memo.remember(("boundary", V, *nodes), cls, V, bcs)
 
     @cached_property
     def fixed(self) -> np.ndarray:
@@ -252,13 +304,17 @@ class Boundary:
         """The variable that holds the boundary values in the fixed rows, and zeros in the others."""
         terms: list[tuple[int | None, Operator]] = []
         for bc, place in zip(bcs, self._places, strict=True):
-            value, V = boundary_value(bc), bc.function_space()
-            if needs := tape.needs(value):
-                if isinstance(value, fd.Function) and value.function_space() == V:
-                    terms.append((tape.variable(value), place))
-                else:
-                    trace = Interpolation(value, V.collapse(), tape.checkpoint(value), needs=needs)
-                    terms.append((tape.add(trace, rows(V)), place))
+            value = boundary_value(bc)
+            needs = tape.needs(value)
+            if not needs:
+                continue
+            V = bc.function_space()
+            if isinstance(value, fd.Function) and value.function_space() == V:
+                variable = tape.variable(value)
+            else:
+                interpolation = Interpolation(value, V.collapse(), tape.checkpoint(value), needs=needs)
+                variable = tape.add(interpolation, rows(V))
+            terms.append((variable, place))
         return tape.combine(terms, len(self.touched))
 
 
@@ -278,4 +334,5 @@ def apply_condition(
 def zero_condition(tape: Tape, perform: Callable, bc: fd.DirichletBC, r: fd.Function) -> None:
     """``bc.zero(r)``."""
     perform()
-    tape.write(r, None, Boundary.of(tape, primal(r.function_space()), [bc]).touched)
+    boundary = Boundary.of(tape, primal(r.function_space()), [bc])
+    tape.write(r, None, boundary.touched)

@@ -58,11 +58,11 @@ Checkpoint = dict[Terminal, Saved]
 @contextmanager
 def moved(coordinates: dict[fd.Function, Values], comm: MPI.Comm) -> Iterator[None]:
     """Put meshes back where they were, for a while."""
-    current = {
-        field: read(field).copy()
-        for field, then in coordinates.items()
-        if anywhere(comm, not np.array_equal(read(field), then.data))
-    }
+    current = {}
+    for field, recorded in coordinates.items():
+        has_moved = not np.array_equal(read(field), recorded.data)
+        if anywhere(comm, has_moved):
+            current[field] = read(field).copy()
     try:
         for field in current:
             write(field, coordinates[field].data)

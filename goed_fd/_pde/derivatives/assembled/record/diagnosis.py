@@ -36,8 +36,11 @@ _KNOWN = {
     "orthogonalize": "orthogonalize is off the tape. Subtract the mean: u.assign(u - assemble(u * dx) / area).",
     **dict.fromkeys(("prolong", "restrict", "inject"), _TRANSFER),
 }
+# These packages do arithmetic of their own while a form is compiled.
 _SYMBOLIC = ("sympy", "mpmath", "FIAT", "gem", "scipy", "loopy", "pymbolic")
+# These functions read values only to store or to show them.
 _HARMLESS = ("write", "save_function", "__init__", "__repr__", "__str__")
+# The names of PyOP2's methods that expose an array's values begin with these.
 _ACCESSES = ("data_", "vec", "__call__", "copy", "zero", "norm", "inner", "global_data")
 
 
@@ -50,11 +53,15 @@ def _entry(frame: FrameType) -> FrameType | None:
         if caller.f_code.co_name == "hook" and package(caller) == OURS:
             return None
         caller = caller.f_back
-    return frame if caller is not None and package(frame.f_back) != OURS else None
+    if caller is None or package(frame.f_back) == OURS:
+        return None
+    return frame
 
 
 def _note_access(tape: Tape, frame: FrameType) -> None:
-    if (entry := _entry(frame)) is None or entry.f_code.co_name in _HARMLESS:
+    """Note the library function through which the user's code reached an array's values."""
+    entry = _entry(frame)
+    if entry is None or entry.f_code.co_name in _HARMLESS:
         return
     name = entry.f_code.co_name
     if package(entry) == "pyop2":
@@ -69,46 +76,69 @@ def _is_users(frame: FrameType | None) -> bool:
     return package(frame) not in (*LIBRARIES, OURS, *_SYMBOLIC, *sys.stdlib_module_names)
 
 
+def _is_users_pause(frame: FrameType) -> bool:
+    """Whether a frame enters a ``stop_annotating`` of the user's own."""
+    if frame.f_code.co_name != "__enter__":
+        return False
+    return isinstance(frame.f_locals.get("self"), pyadjoint.stop_annotating) and _entry(frame) is frame
+
+
+def _exposes_taped_values(tape: Tape, frame: FrameType) -> bool:
+    """Whether a frame is a method of PyOP2's that gives out values that depend on m."""
+    name = frame.f_code.co_name
+    is_access = name == "data" or name.startswith(_ACCESSES)
+    if not is_access or package(frame) != "pyop2":
+        return False
+    return any(map(tape.holds, underlying(frame.f_locals.get("self"))))
+
+
 class _Profiler:
     """A profiler that notes in the recording's tape who touches values that depend on m."""
 
     tape: Tape | None = None
 
     def __call__(self, frame: FrameType, event: str, argument: object) -> None:
-        if not isinstance(working := pyadjoint.get_working_tape(), WorkingTape):
+        working = pyadjoint.get_working_tape()
+        if not isinstance(working, WorkingTape):
             return
-        self.tape = tape = working.tape
-        name = frame.f_code.co_name
+        tape = working.tape
+        self.tape = tape
         if event == "c_call" and getattr(argument, "__module__", None) == "math":
             if tape.has_numbers and pyadjoint.annotate_tape() and _is_users(frame):
                 tape.note_suspect(_MATH)
-        elif event == "call" and name == "__enter__":
-            if isinstance(frame.f_locals.get("self"), pyadjoint.stop_annotating) and _entry(frame) is frame:
-                tape.note_suspect(_PAUSED)
-        elif event == "call" and (name == "data" or name.startswith(_ACCESSES)) and package(frame) == "pyop2":
-            if any(map(tape.holds, underlying(frame.f_locals.get("self")))):
-                _note_access(tape, frame)
+        elif event == "call" and _is_users_pause(frame):
+            tape.note_suspect(_PAUSED)
+        elif event == "call" and _exposes_taped_values(tape, frame):
+            _note_access(tape, frame)
 
 
 def _lost_numbers(recording: Recording) -> dict[str, str]:
     """The first assembled number that depends on m, and that reaches no result."""
-    path, branch = set(recording.path), recording.tape.branch
-    if branch:  # the number that was compared is lost, but not by mistake
-        return {_ONLY_COMPARED: branch} if all(output is None for output in recording.outputs) else {}
-    lost = [one for one in recording.tape.operations if isinstance(one, Assembly) and one not in path]
-    lines = [one.where for one in lost if not one.form.arguments()]
-    return {_LOST: lines[0]} if lines else {}
+    tape = recording.tape
+    if tape.branch:
+        # A number that was compared is lost, but not by mistake, unless nothing else is left.
+        if all(output is None for output in recording.outputs):
+            return {_ONLY_COMPARED: tape.branch}
+        return {}
+    path = set(recording.path)
+    for operation in tape.operations:
+        if isinstance(operation, Assembly) and operation not in path and not operation.form.arguments():
+            return {_LOST: operation.where}
+    return {}
 
 
 def suspects(function: UserFunction, point: np.ndarray) -> str:
     """A sentence for each thing that touched values that depend on m, without being taped."""
-    profiler, previous, lost = _Profiler(), sys.getprofile(), {}
-
+    profiler = _Profiler()
+    previous = sys.getprofile()
+    found: dict[str, str] = {}
+    # This only adds to the message of another error, so its own failure must not hide that one.
     with suppress(Exception):
         sys.setprofile(profiler)
         try:
-            lost = _lost_numbers(Recording(function, point, np.inf))
+            found = _lost_numbers(Recording(function, point, np.inf))
         finally:
             sys.setprofile(previous)
-    suspects_found = (profiler.tape and profiler.tape.suspects_found) or lost
-    return "".join(f" At {line}: {message}" for message, line in suspects_found.items())
+    if profiler.tape is not None and profiler.tape.suspects_found:
+        found = profiler.tape.suspects_found
+    return "".join(f" At {line}: {message}" for message, line in found.items())

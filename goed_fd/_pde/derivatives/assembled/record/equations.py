@@ -1,6 +1,7 @@
 """Recording solves and projections, as what the solver did and not only the equation that it was given."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import firedrake as fd
@@ -18,11 +19,13 @@ from goed_fd._pde.linalg.options import SolverOptions
 from goed_fd._pde.linalg.sparse import Sparse
 from goed_fd._pde.support.expressions import terminals
 from goed_fd._pde.support.parallel import anywhere
-from goed_fd._pde.support.types import Form
+from goed_fd._pde.support.types import Form, Space
 
+_TIGHT_TOLERANCE = 1e-7  # A solve that is asked for this much is not worth the symbolic test of whether it is exact.
 _USE_A_FORM = "Write solve(a == L, u, bcs), or reuse a LinearVariationalSolver."
 _UNCONVERGED = ("the last iterate of a solve that did not converge", "Let it converge, or solve again.")
 _CUT_SHORT = "A nonlinear solve stops after a fixed number of iterations. Let it converge, or take one undamped step."
+_KEPT_MATRIX = "constant_jacobian=True keeps a matrix whose coefficients may have changed since. Drop it."
 _VIEW = (
     "a nonlinear solve whose equation holds a subfunction of its own solution",
     "Newton's method took that for a known coefficient. Write split(w) in the form, not w.subfunctions or w.sub(i).",
@@ -31,6 +34,25 @@ _STALE = (
     "constant_jacobian=True on a matrix that depends on m",
     "Later calls would keep the first matrix. Drop it, or call solver.invalidate_jacobian() once m is assigned.",
 )
+
+
+@dataclass
+class _Facts:
+    """What one call of the user's function has shown about a solver. Its forms are examined once."""
+
+    setup: Setup | None = None
+    is_examined: bool = False
+    linear: bool = False
+    holds_a_view: bool = False
+    settled: bool = False
+    own_jacobian: bool | None = None
+    is_renewed: bool = False
+    """Whether the solver's matrix was assembled during this call, or is yet to be."""
+    matrix_checkpoint: Checkpoint | None = None
+
+
+def _facts(tape: Tape, solver: VariationalSolver) -> _Facts:
+    return tape.notes(solver).setdefault("facts", _Facts())
 
 
 def _integrals(form: Form) -> list[ufl.Integral]:
@@ -42,24 +64,29 @@ def _is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
     """Whether the problem is ``a == L`` with the solution in neither side."""
     if not problem.is_linear or problem.u in problem.J.coefficients():
         return False
-    known, key = internals.notes(problem.F), ("linear", problem.J, problem.u)
-    if key not in known:  # the same for every tape of a solver that is reused
+    # The answer is kept with the form, as it is the same for every tape of a solver that is reused.
+    known = internals.notes(problem.F)
+    key = ("linear", problem.J, problem.u)
+    if key not in known:
+        # The residual is ``action(a, u) - L``. If more of its integrals hold u than that action has, L holds u.
         holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
         known[key] = len(holding) == len(_integrals(fd.action(problem.J, problem.u)))
     return known[key]
 
 
-def _has_own_jacobian(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
+def _has_own_jacobian(facts: _Facts, problem: fd.NonlinearVariationalProblem) -> bool:
     """Whether the Jacobian is plainly the residual's derivative."""
-    if "own" not in known:
-        given, true = expand_derivatives(problem.J), expand_derivatives(fd.derivative(problem.F, problem.u))
-        forms = isinstance(given, ufl.Form) and isinstance(true, ufl.Form)
-        known["own"] = forms and given.signature() == true.signature() and terminals(given) == terminals(true)
-    return known["own"]
+    if facts.own_jacobian is None:
+        given = expand_derivatives(problem.J)
+        true = expand_derivatives(fd.derivative(problem.F, problem.u))
+        are_forms = isinstance(given, ufl.Form) and isinstance(true, ufl.Form)
+        facts.own_jacobian = are_forms and given.signature() == true.signature() and terminals(given) == terminals(true)
+    return facts.own_jacobian
 
 
-def _one_step_is_enough(known: dict, problem: fd.NonlinearVariationalProblem) -> bool:
-    return problem.u not in expand_derivatives(problem.J).coefficients() and _has_own_jacobian(known, problem)
+def _one_step_is_enough(facts: _Facts, problem: fd.NonlinearVariationalProblem) -> bool:
+    """Whether one exact Newton step solves the problem, as it does if the residual is affine in the solution."""
+    return problem.u not in expand_derivatives(problem.J).coefficients() and _has_own_jacobian(facts, problem)
 
 
 def _holds_a_view(tape: Tape, problem: fd.NonlinearVariationalProblem) -> bool:
@@ -75,6 +102,7 @@ def _takes_one_full_step(snes: PETSc.SNES, parameters: dict) -> bool:
 
 
 def _obstacle(problem: fd.NonlinearVariationalProblem, bounds: object) -> tuple[str, str] | None:
+    """What keeps us from differentiating a solve, if anything does, and the cure."""
     if bounds is not None:
         return "bounds= in a solve", "A variational inequality has no derivative. Use a smooth penalty term instead."
     if problem.restrict:
@@ -91,68 +119,39 @@ def _obstacle(problem: fd.NonlinearVariationalProblem, bounds: object) -> tuple[
 def renew(tape: Tape, perform: Callable, solver: VariationalSolver, *_: object, **__: object) -> None:
     """A solver is made, or told to assemble its matrix again."""
     perform()
-    tape.notes(solver)["checkpoint"] = None
+    facts = _facts(tape, solver)
+    facts.is_renewed = True
+    facts.matrix_checkpoint = None
 
 
-def _matrix_checkpoint(
-    tape: Tape, solver: VariationalSolver, setup: Setup, checkpoint: Checkpoint
-) -> Checkpoint | None:
+def _matrix_checkpoint(tape: Tape, facts: _Facts, jacobian: Form, checkpoint: Checkpoint) -> Checkpoint | None:
     """The values with which a solver's constant matrix was assembled, unless they are those of an earlier m."""
-    known = tape.notes(solver)
-    if "checkpoint" not in known:
-        if tape.needs(setup.problem.J):
-            return None
-        tape.note_suspect("constant_jacobian=True keeps a matrix whose coefficients may have changed since. Drop it.")
-    known["checkpoint"] = known.get("checkpoint") or checkpoint
-    return known["checkpoint"]
+    if facts.matrix_checkpoint is None:
+        if not facts.is_renewed:
+            if tape.needs(jacobian):
+                return None
+            tape.note_suspect(_KEPT_MATRIX)
+        facts.matrix_checkpoint = checkpoint
+    return facts.matrix_checkpoint
 
 
-def solve(tape: Tape, perform: Callable, solver: VariationalSolver, bounds: object = None) -> object:
-    """``solver.solve()``, which is also where ``solve(...)`` ends up."""
-    known = tape.notes(solver)
-    setup = known["setup"] = known.get("setup") or internals.setup_of(solver)
-    problem, snes = setup.problem, solver.snes
-    if obstacle := _obstacle(problem, bounds):
-        return _refuse(tape, perform, problem, obstacle)
-    one_step = _takes_one_full_step(snes, setup.parameters)
-    keeps_guess = not (setup.pre_apply_bcs or problem.is_linear)
-    if "linear" not in known:
-        known["linear"], known["view"] = _is_linear(problem), _holds_a_view(tape, problem)
-        known["settled"] = known["linear"] or not one_step or _one_step_is_enough(known, problem)
-    linear, settled = known["linear"], known["settled"]
-    if known["view"] and not one_step:
-        return _refuse(tape, perform, problem, _VIEW)
-    if known["view"] and not keeps_guess:  # the solver is about to do this, and the view will show it
-        for bc in problem.bcs:
-            apply_condition(tape, partial(bc.apply, problem.u), bc, problem.u)
-    boundary = Boundary.of(tape, problem.u.function_space(), problem.bcs)
-    lifted = boundary.lift(tape, problem.bcs)
-    residual = traced(tape, problem.F)
-    forms = [form for form in (residual, problem.J, problem.Jp) if form is not None]
-    checkpoint = matrix_checkpoint = tape.checkpoint(problem.u, *forms)
-    if setup.constant_jacobian and one_step:
-        if not (matrix_checkpoint := _matrix_checkpoint(tape, solver, setup, checkpoint) or {}):
-            return _refuse(tape, perform, problem, _STALE)
-        settled &= not anywhere(
-            tape.comm, any(checkpoint[t] != matrix_checkpoint[t] for t in tape.terminals(problem.J))
-        )
-
-    try:
-        result = perform()
-    except (fd.ConvergenceError, PETSc.Error):  # the user may catch it, and go on from the last iterate
-        _refuse(tape, lambda: None, problem, _UNCONVERGED)
-        raise
-
+def _options(setup: Setup, ksp: PETSc.KSP, one_step: bool) -> SolverOptions:
+    """How the linear systems of a solve that has just ended were solved."""
     options = SolverOptions(
         setup.parameters,
         setup.nullspace,
         setup.transpose_nullspace,
         setup.near_nullspace,
         setup.appctx,
-        problem.form_compiler_parameters,
+        setup.problem.form_compiler_parameters,
     )
-    is_inverse = options.direct and problem.Jp is None and snes.ksp.getType() == "preonly"
-    options.fixed = one_step and _stops_by_count(snes.ksp) and not is_inverse
+    is_inverse = options.direct and setup.problem.Jp is None and ksp.getType() == "preonly"
+    options.fixed = one_step and _stops_by_count(ksp) and not is_inverse
+    return options
+
+
+def _note_suspects(tape: Tape, setup: Setup, snes: PETSc.SNES, options: SolverOptions, one_step: bool) -> None:
+    """Note the settings of a solve that may explain a wrong derivative."""
     if options.fixed and "gamg" in options.parameters.values() and not setup.constant_jacobian:
         tape.note_suspect(
             "One GAMG cycle is another map each time that it is set up. Pass constant_jacobian=True, or use CG."
@@ -161,24 +160,94 @@ def solve(tape: Tape, perform: Callable, solver: VariationalSolver, bounds: obje
         tape.note_suspect("What a solver's callbacks change is not taped. Put it in the form.")
     if not one_step and snes.reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
         tape.note_suspect(_CUT_SHORT)
-    tolerance = snes.rtol if not one_step else 0.0 if options.direct else options.rtol
-    if tolerance > 1e-7 and options.direct and _one_step_is_enough(known, problem):
-        tolerance = 0.0  # however loose the request, the first Newton step has solved it
+
+
+def _tolerance(
+    facts: _Facts, problem: fd.NonlinearVariationalProblem, snes: PETSc.SNES, options: SolverOptions, one_step: bool
+) -> float:
+    """The relative residual that a solve may have left."""
+    if one_step:
+        return 0.0 if options.direct else options.rtol
+    if snes.rtol > _TIGHT_TOLERANCE and options.direct and _one_step_is_enough(facts, problem):
+        return 0.0  # However loose the request, the first Newton step has solved it.
+    return snes.rtol
+
+
+def solve(tape: Tape, perform: Callable, solver: VariationalSolver, bounds: object = None) -> object:
+    """``solver.solve()``, which is also where ``solve(...)`` ends up."""
+    facts = _facts(tape, solver)
+    if facts.setup is None:
+        facts.setup = internals.setup_of(solver)
+    setup = facts.setup
+    problem = setup.problem
+    obstacle = _obstacle(problem, bounds)
+    if obstacle is not None:
+        return _refuse(tape, perform, problem, obstacle)
+    one_step = _takes_one_full_step(solver.snes, setup.parameters)
+    keeps_guess = not (setup.pre_apply_bcs or problem.is_linear)
+    if not facts.is_examined:
+        facts.linear = _is_linear(problem)
+        facts.holds_a_view = _holds_a_view(tape, problem)
+        facts.settled = facts.linear or not one_step or _one_step_is_enough(facts, problem)
+        facts.is_examined = True
+    if facts.holds_a_view and not one_step:
+        return _refuse(tape, perform, problem, _VIEW)
+    if facts.holds_a_view and not keeps_guess:
+        # The solver is about to apply these, and the view will show it.
+        for bc in problem.bcs:
+            apply_condition(tape, partial(bc.apply, problem.u), bc, problem.u)
+
+    boundary = Boundary.of(tape, problem.u.function_space(), problem.bcs)
+    lifted = boundary.lift(tape, problem.bcs)
+    residual = traced(tape, problem.F)
+    matrices = [form for form in (problem.J, problem.Jp) if form is not None]
+    checkpoint = tape.checkpoint(problem.u, residual, *matrices)
+    matrix_checkpoint = checkpoint
+    settled = facts.settled
+    if setup.constant_jacobian and one_step:
+        assembled_with = _matrix_checkpoint(tape, facts, problem.J, checkpoint)
+        if assembled_with is None:
+            return _refuse(tape, perform, problem, _STALE)
+        matrix_checkpoint = assembled_with
+        is_outdated = any(checkpoint[terminal] != assembled_with[terminal] for terminal in tape.terminals(problem.J))
+        if anywhere(tape.comm, is_outdated):
+            settled = False
+
+    try:
+        result = perform()
+    except (fd.ConvergenceError, PETSc.Error):
+        # The user may catch the error, and go on from the last iterate.
+        _refuse(tape, lambda: None, problem, _UNCONVERGED)
+        raise
+
+    options = _options(setup, solver.snes.ksp, one_step)
+    _note_suspects(tape, setup, solver.snes, options, one_step)
+    tolerance = _tolerance(facts, problem, solver.snes, options, one_step)
     needs: list[int | None] = [*tape.needs(residual, but=problem.u)]
-    if not settled or options.fixed:
-        needs += [matrix_checkpoint[one].variable for form in forms[1:] for one in tape.terminals(form)]
-    if not settled or options.fixed or options.nullspace is not None:
+    # A converged solution depends on the residual alone. Any other depends on the matrices and on the guess too.
+    stops_early = not settled or options.fixed
+    if stops_early:
+        needs += [matrix_checkpoint[terminal].variable for form in matrices for terminal in tape.terminals(form)]
+    if stops_early or options.nullspace is not None:  # The guess's part in a null space is left as it was.
         needs.append(checkpoint[problem.u].variable)
+    needs.append(lifted)
     operation = Solve(
-        *(residual, problem.J, problem.Jp, problem.u, list(problem.bcs), options, checkpoint, matrix_checkpoint),
+        residual=residual,
+        jacobian=problem.J,
+        preconditioner=problem.Jp,
+        state=problem.u,
+        bcs=list(problem.bcs),
+        options=options,
+        checkpoint=checkpoint,
+        matrix_checkpoint=matrix_checkpoint,
         fixed=boundary.fixed,
         lifted=lifted,
-        linear=linear,
+        linear=facts.linear,
         settled=settled,
         keeps_guess=keeps_guess,
-        own_jacobian=linear or options.direct or _has_own_jacobian(known, problem),
+        own_jacobian=facts.linear or options.direct or _has_own_jacobian(facts, problem),
         tolerance=tolerance,
-        needs=[variable for variable in (*needs, lifted) if variable is not None],
+        needs=[variable for variable in needs if variable is not None],
     )
     _finish(tape, operation)
     return result
@@ -189,16 +258,20 @@ def _stops_by_count(ksp: PETSc.KSP) -> bool:
 
 
 def _finish(tape: Tape, operation: Solve) -> None:
+    """Add a solve that has ended to the tape, with its solution."""
     tape.write(operation.state, tape.add(operation, tape.size(operation.state)))
     if operation.needs:
         operation.solution = tape.saved(operation.state).values
 
 
 def _refuse(tape: Tape, perform: Callable, problem: fd.NonlinearVariationalProblem, why: tuple[str, str]) -> object:
+    """Perform a solve that we cannot differentiate. Its solution holds a refusal, if it depends on m."""
     values = [internals.boundary_value(bc) for bc in problem.dirichlet_bcs()]
     equations = [internals.boundary_equation(bc) for bc in problem.bcs if not isinstance(bc, fd.DirichletBC)]
     needs = tape.needs(problem.F, *values, *equations, but=problem.u)
-    needs += [variable for variable in [tape.variable(problem.J)] if variable is not None]
+    assembled_matrix = tape.variable(problem.J)
+    if assembled_matrix is not None:
+        needs.append(assembled_matrix)
     result = perform()
     tape.write(problem.u, tape.add(Refusal(*why, needs=needs), tape.size(problem.u)))
     return result
@@ -212,32 +285,57 @@ def _projection(projector: Projector) -> tuple[Form, Form]:
     return mass, fd.action(mass, projector.target) - right
 
 
+def _projection_options(projector: Projector, V: Space) -> tuple[SolverOptions, float]:
+    """How to solve with the mass matrix of a projection that has just ended, and the residual that it may have left."""
+    accurate = SolverOptions.for_definite(V, "jacobi")
+    if projector.use_slate_for_inverse:
+        return accurate, 0.0
+    if not _stops_by_count(projector.solver.ksp):
+        return accurate, projector.solver.ksp.rtol
+    # A method that stops by count is a linear map of its own, which the derivative must repeat.
+    users = SolverOptions(internals.setup_of(projector.solver).parameters)
+    users.fixed = not users.direct
+    return users, 0.0
+
+
 def project(tape: Tape, perform: Callable, projector: Projector) -> fd.Function:
     """``projector.project()``, which is also where ``project(...)`` ends up."""
-    target, V, bcs = projector.target, projector.target.function_space(), projector.bcs or []
+    target = projector.target
+    V = target.function_space()
+    bcs = projector.bcs or []
     bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
     known = tape.notes(projector)
-    mass, residual = known["forms"] = known.get("forms") or _projection(projector)
+    if "forms" not in known:
+        known["forms"] = _projection(projector)
+    mass, residual = known["forms"]
     if isinstance(projector, internals.SUPERMESH_PROJECTOR):
-        source = next(iter(tape.needs(projector.source)), None)
-        right = tape.combine([(source, Sparse(projector.mixed_mass))], tape.size(target))
+        # Between two meshes, the right-hand side is a product with a matrix and not a form.
+        right = tape.combine([(tape.need(projector.source), Sparse(projector.mixed_mass))], tape.size(target))
         tape.write(projector.residual, right)
     boundary = Boundary.of(tape, V, bcs)
-    lifted, checkpoint = boundary.lift(tape, bcs), tape.checkpoint(target, residual)
+    lifted = boundary.lift(tape, bcs)
+    checkpoint = tape.checkpoint(target, residual)
     in_place = target in tape.terminals(projector.source)
 
     result = perform()
 
-    options, tolerance = SolverOptions.for_definite(V, "jacobi"), 0.0
-    if not projector.use_slate_for_inverse:
-        tolerance = projector.solver.ksp.rtol
-        if _stops_by_count(projector.solver.ksp):
-            options = SolverOptions(internals.setup_of(projector.solver).parameters)
-            options.fixed, tolerance = not options.direct, 0.0
+    options, tolerance = _projection_options(projector, V)
     options.form_compiler_parameters = projector.form_compiler_parameters
-    needs = tape.needs(residual, but=None if in_place or options.fixed else target)
+    if in_place or options.fixed:
+        needs = tape.needs(residual)
+    else:
+        needs = tape.needs(residual, but=target)
+    if lifted is not None:
+        needs.append(lifted)
     operation = Solve(
-        *(residual, mass, None, target, bcs, options, checkpoint, checkpoint),
+        residual=residual,
+        jacobian=mass,
+        preconditioner=None,
+        state=target,
+        bcs=bcs,
+        options=options,
+        checkpoint=checkpoint,
+        matrix_checkpoint=checkpoint,
         fixed=boundary.fixed,
         lifted=lifted,
         linear=not in_place,
@@ -245,7 +343,7 @@ def project(tape: Tape, perform: Callable, projector: Projector) -> fd.Function:
         keeps_guess=in_place,
         own_jacobian=True,
         tolerance=tolerance,
-        needs=needs + ([] if lifted is None else [lifted]),
+        needs=needs,
     )
     _finish(tape, operation)
     return result

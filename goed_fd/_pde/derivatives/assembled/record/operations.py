@@ -9,6 +9,7 @@ import pyadjoint
 from goed_fd._pde.derivatives.assembled.internals import BlockVariable
 from goed_fd._pde.derivatives.assembled.record.checkpoints import Checkpoint, Values
 from goed_fd._pde.linalg.options import SolverOptions
+from goed_fd._pde.linalg.sparse import Operator
 from goed_fd._pde.support.types import Expression, Form, Space
 
 
@@ -19,6 +20,13 @@ class Operation:
     needs: list[int]
     output: int = -1
     where: str = ""
+
+
+@dataclass(eq=False)
+class Combination(Operation):
+    """A sum of linear maps of variables, as a copy is. It is its own derivative, and has no line of the user's."""
+
+    terms: list[tuple[int, Operator]]
 
 
 @dataclass(eq=False)
@@ -53,9 +61,13 @@ class Product(Operation):
     """A number that depends on m, times the entries of a field."""
 
     number: int
+    """The number's variable."""
     factor: float
+    """The number's value."""
     field: int | None
+    """The field's variable, if it depends on m too."""
     entries: np.ndarray
+    """The field's owned values."""
 
 
 @dataclass(eq=False)
@@ -84,12 +96,13 @@ class Solve(Operation):
     own_jacobian: bool
     """False if the Jacobian may be a mere stand-in for the derivative, as in a Picard iteration."""
     tolerance: float
+    """The relative residual at which the solver was allowed to stop; zero if it is exact, or stops by count."""
     solution: Values = field(init=False)
 
 
 @dataclass(eq=False)
 class Foreign(Operation):
-    """One output of pyadjoint blocks that we did not make: the last of `blocks`, after those that it leans on."""
+    """One output of pyadjoint blocks that we did not make: the last of `blocks`, after those whose results it uses."""
 
     blocks: list[pyadjoint.Block]
     inputs: list[BlockVariable]

@@ -8,7 +8,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from goed_fd._pde.derivatives.assembled.internals import VariationalSolver, intercepted, problem_of, read, write
-from goed_fd._pde.derivatives.assembled.linearise.graph import Step
 from goed_fd._pde.derivatives.assembled.record.hooks import recording_in
 from goed_fd._pde.derivatives.assembled.record.operations import Operation
 from goed_fd._pde.derivatives.assembled.record.tape import Tape
@@ -31,11 +30,11 @@ def undoing_failed_solves() -> Iterator[None]:
 
     with ExitStack() as undo, intercepted(fd.NonlinearVariationalSolver, "solve", solve_or_note):
         yield
-        undo.pop_all()  # the function has dealt with any failure itself
+        undo.pop_all()  # The function has dealt with any failure itself.
 
 
 class Recording:
-    """One call of a function. Variable `i` is unknown `i`.
+    """One call of a function at a point, whose saved states may take `room` bytes. Variable `i` is unknown `i`.
 
     Attributes
     ----------
@@ -43,24 +42,34 @@ class Recording:
         What it returned, and the variable of each; ``None`` for one that does not depend on m.
     path
         The operations through which the results depend on m, in order.
+    unused
+        The names of the unknowns on which no result depends.
+    carries_state
+        Whether it read a field that is older than the call, and then left values in it that depend on m.
     """
 
     def __init__(self, function: UserFunction, point: np.ndarray, room: float) -> None:
-        layout, what = function.layout, function.what
-        self.what, self.layout, self.comm = what, layout, layout.comm
-        self.tape = tape = Tape(layout.comm, room)
+        layout = function.layout
+        tape = Tape(layout.comm, room)
+        self.what = function.what
+        self.layout = layout
+        self.comm = layout.comm
+        self.tape = tape
+
         controls = layout.fields(point)
         for control in controls:
             tape.write(control, tape.new(tape.size(control)), reset=True)
         is_older = age_test(layout.spaces[0])
         with recording_in(tape), undoing_failed_solves():
-            self.results = call_user(function.call, layout.pack(controls), what)
+            self.results = call_user(function.call, layout.pack(controls), self.what)
         self.carries_state = any(map(is_older, tape.carried()))
         tape.require_room()
-        tape.branch = max(self.comm.allgather(tape.branch))  # as one rank alone may compare, to print
+        # One rank alone may compare a number, as before printing it, so all take the line of any that did.
+        tape.branch = max(self.comm.allgather(tape.branch))
+
         self.outputs = [tape.variable(result) for result in self.results]
         needed = set(self.outputs)
-        self.path: list[Operation | Step] = []
+        self.path: list[Operation] = []
         for operation in reversed(tape.operations):
             if operation.output in needed:
                 needed.update(operation.needs)

@@ -1,4 +1,4 @@
-"""pyadjoint blocks that we did not make: noting them, and applying their own actions a column at a time."""
+"""The derivatives of pyadjoint blocks that we did not make, by their own actions, a column at a time."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,60 +10,11 @@ import pyadjoint
 from mpi4py import MPI
 
 from goed_fd._core.errors import ModelError
-from goed_fd._pde.derivatives.assembled.internals import BlockVariable, link
+from goed_fd._pde.derivatives.assembled.internals import BlockVariable
 from goed_fd._pde.derivatives.assembled.record.checkpoints import blank
 from goed_fd._pde.derivatives.assembled.record.operations import Foreign
-from goed_fd._pde.derivatives.assembled.record.tape import Tape
 from goed_fd._pde.linalg.layout import consecutive
 from goed_fd._pde.linalg.sparse import Operator, fill, owned
-from goed_fd._pde.support.expressions import TERMINALS
-
-_ARRAYS = (fd.Function, fd.Cofunction, float)
-
-
-def _inputs(tape: Tape, block: pyadjoint.Block) -> dict[BlockVariable, int]:
-    return tape.remember("inputs", block, dict)
-
-
-def add_dependency(
-    tape: Tape,
-    perform: Callable,
-    block: pyadjoint.Block,
-    dep: pyadjoint.OverloadedType,
-    no_duplicates: bool = False,
-) -> None:
-    """Give the block a private copy, as pyadjoint's checkpoint of a user's field may be that of an earlier call."""
-    if not isinstance(dep, (*TERMINALS, float)):
-        with _annotating():  # a boundary condition adds a block of its own
-            perform()
-    elif not (no_duplicates and any(known.output is dep for known in block.get_dependencies())):
-        private = BlockVariable(dep)
-        private.save_output()
-        link(block, private, as_output=False)
-        variable = tape.variable(dep) if isinstance(dep, float) else next(iter(tape.needs(dep)), None)
-        if variable is not None and isinstance(dep, _ARRAYS):
-            _inputs(tape, block)[private] = variable
-
-
-def add_output(tape: Tape, _: Callable, block: pyadjoint.Block, obj: BlockVariable) -> None:
-    """An output of a type that is no array joins its block to those that use it."""
-    link(block, obj, as_output=True)
-    makers: list[list] = [tape.remember("maker", dependency, list) for dependency in block.get_dependencies()]
-    blocks = [*dict.fromkeys(earlier for chain in makers for earlier in chain), block]
-    inputs = {private: variable for each in blocks for private, variable in _inputs(tape, each).items()}
-    if not isinstance(obj.output, _ARRAYS):
-        tape.remember("maker", obj, list).extend(blocks)
-        return
-    obj.save_output()
-    rows = int(tape.comm.rank == 0) if isinstance(obj.output, float) else tape.size(obj.output)
-    tape.write(obj.output, tape.add(Foreign(blocks, list(inputs), obj, needs=list(inputs.values())), rows))
-
-
-@contextmanager
-def _annotating() -> Iterator[None]:
-    with pyadjoint.stop_annotating():
-        pyadjoint.continue_annotation()
-        yield
 
 
 class Action(NamedTuple):
