@@ -11,7 +11,7 @@ import goed_fd
 from goed_fd._core.candidates.lookup import Lookup
 from goed_fd._core.criteria import storage
 from goed_fd._core.criteria.criterion import load
-from goed_fd._core.designs.design import Design, indices_of
+from goed_fd._core.designs.design import Design
 from goed_fd._core.files import write_atomically
 from goed_fd._core.page.build import page
 from goed_fd._core.placement import GivenQuota, place_sensors
@@ -115,8 +115,8 @@ def _design(options: argparse.Namespace) -> None:
 def _explore(options: argparse.Namespace) -> None:
     _require_distinct(options.study, options.design, options.output)
     study = storage.read(options.study)
-    chosen = [] if options.design is None else indices_of(study.sensors, Design.load(options.design)).tolist()
-    content = page(study, chosen, os.path.basename(options.study))
+    design = None if options.design is None else Design.load(options.design)
+    content = page(study, design, os.path.basename(options.study))
     write_atomically(options.output, content.encode, None)
     print(f"Wrote {options.output}. Open it in a browser.")
 

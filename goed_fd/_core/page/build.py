@@ -1,106 +1,143 @@
-"""One HTML file that holds a criterion, and the script that evaluates it."""
+"""One HTML file that holds a criterion, a design with its constraints, and the scripts that show them."""
 
-import base64
 import csv
 import html
 import io
 import json
 import shlex
-import statistics
 from dataclasses import asdict
 from importlib.resources import files
 from string import Template
 
-import numpy as np
-
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.lookup import Lookup
 from goed_fd._core.candidates.sensors import Sensors, subset
-from goed_fd._core.criteria.arrays import Arrays
 from goed_fd._core.criteria.exceedance import ExceedanceArrays
-from goed_fd._core.criteria.reduced import Variance
 from goed_fd._core.criteria.study import Saved
 from goed_fd._core.designs.crew import crew_rows
+from goed_fd._core.designs.design import Design, indices_of, request_of
+from goed_fd._core.designs.request import Request
 from goed_fd._core.files import plain
+from goed_fd._core.measures import PURPOSES, RESTS_ON
+from goed_fd._core.page.packing import packed_criterion
 
-MOST_NUMBERS, MOST_CANDIDATES = 5_000_000, 20_000
-_MOST_PRODUCTS = 2e9  # for one click, which then takes a few seconds
+_STYLE_SHEETS = ("page.css", "map.css", "table.css", "print.css")
 
-
-def _packed(array: np.ndarray) -> str:
-    return base64.b64encode(np.ascontiguousarray(array, dtype="<f8").tobytes()).decode()
-
-
-def _models(arrays: Arrays) -> list[dict]:
-    groups = [(model.jacobian, arrays.variances(model)) for model in arrays.models]
-    numbers = products = 0
-    for jacobian, terms in groups:
-        columns = sum(term.columns for term in terms)
-        numbers += jacobian.size + jacobian.shape[2] * columns
-        products += jacobian.size * (columns + 40)
-    if (count := len(groups[0][0])) > MOST_CANDIDATES or numbers > MOST_NUMBERS or products > _MOST_PRODUCTS:
-        raise ValueError(
-            f"This criterion is too large for a page: it has {count:,} candidates and {numbers:,} numbers, and a click "
-            f"would take {products:.0e} products. The limits are {MOST_CANDIDATES:,}, {MOST_NUMBERS:,} and "
-            f"{_MOST_PRODUCTS:.0e}. Use goed design with --fix and --forbid, or build the criterion with fewer "
-            "candidates or samples, or a lower rank=."
-        )
-
-    def term(variance: Variance) -> dict:
-        hessians = [{"values": values.tolist(), "axes": _packed(axes.T)} for values, axes in variance.hessians]
-        return {"rest": variance.rest, "gradients": _packed(variance.gradients.T), "hessians": hessians}
-
-    return [
-        {
-            "rows": jacobian.shape[1],
-            "rank": jacobian.shape[2],
-            "jacobian": _packed(jacobian),
-            "terms": list(map(term, terms)),
-        }
-        for jacobian, terms in groups
-    ]
+# They are joined into one script, in which each may use the names of those before it.
+_SCRIPTS = (
+    "criterion.js",
+    "text.js",
+    "choice.js",
+    "summary.js",
+    "view.js",
+    "layout.js",
+    "map.js",
+    "table.js",
+    "export.js",
+    "page.js",
+)
 
 
-def _sheet_lines(sensors: Sensors) -> list[str]:
+def _read(*names: str) -> str:
+    folder = files(__package__)
+    return "\n".join(folder.joinpath(name).read_text("utf-8") for name in names)
+
+
+def _request(design: Design | None) -> Request:
+    """What is known of what was asked. An older file holds only the design's size, and the losses that it survives."""
+    if design is None:
+        return Request()
+    return request_of(design) or Request(size=len(design), survive=design.survive)
+
+
+def _constraints(request: Request) -> dict:
+    quotas = [{"members": list(indices), "least": least, "most": most} for indices, least, most in request.quotas]
+    return {
+        "size": request.size,
+        "budget": request.budget,
+        "targetStd": request.target_std,
+        "fixed": list(request.fixed),
+        "forbidden": list(request.forbidden),
+        "minDistance": request.min_distance,
+        "quotas": quotas,
+        "survive": request.survive,
+    }
+
+
+def _sheet_lines(sensors: Sensors, request: Request) -> list[str]:
     """The header of the crew's sheet, and the line of each candidate."""
     lines = []
-    for row in crew_rows(sensors, range(len(sensors))):
-        csv.writer(line := io.StringIO()).writerow(row)
+    for row in crew_rows(sensors, range(len(sensors)), set(request.fixed)):
+        line = io.StringIO()
+        csv.writer(line).writerow(row)
         lines.append(line.getvalue())
     return lines
 
 
-def page(study: Saved, chosen: list[int], file_name: str) -> str:
-    """The page, with these sensors chosen at first. Its command names the saved criterion as `file_name`."""
-    about, sensors = study.description, subset(study.sensors)
+def _candidates(sensors: Sensors) -> dict:
+    """Their attributes, and the word for each in a command."""
+    lookup = Lookup(sensors)
+    costs = Costs.of(len(sensors), sensors.cost, sensors.sites, sensors.site_cost)
+    has_costs = sensors.cost is not None or sensors.site_cost is not None
+    return {
+        "points": plain(sensors.points),
+        "names": sensors.names,
+        "kinds": sensors.kinds,
+        "sites": sensors.sites,
+        "costs": {
+            "unit": plain(costs.unit),
+            "site": plain(costs.site),
+            "price": plain(costs.price),
+            "given": has_costs,
+        },
+        "words": [lookup.word(index) for index in range(len(sensors))],
+    }
+
+
+def _introduction(study: Saved, probability: float | None, design: Design | None) -> str:
+    """What the sensors are for, and how far the values can be trusted."""
+    about = study.description
+    purpose = PURPOSES.get(about.name, f"to minimise the criterion {about.name}")
+    sentences = [f"The aim is {purpose}."]
+    if probability is not None:
+        sentences.append(
+            f"p is the probability that the goal exceeds {about.limit:.10g}. Before the survey it is {probability:.3g}."
+        )
+    sentences.append(RESTS_ON[about.rests_on])
+    if design is not None and request_of(design) is None:
+        sentences.append("The design's file is from an earlier release, and does not hold its constraints.")
+    return " ".join(sentences)
+
+
+def page(study: Saved, design: Design | None, file_name: str) -> str:
+    """The page, which starts from the design if there is one. Its command names the saved criterion as `file_name`."""
+    about = study.description
+    criterion = packed_criterion(study.arrays)
     probability = study.arrays.probability if isinstance(study.arrays, ExceedanceArrays) else None
-    models, lookup = _models(study.arrays), Lookup(sensors)
+    chosen = [] if design is None else indices_of(study.sensors, design).tolist()
+    request = _request(design)
+    sensors = subset(study.sensors)
     if not about.kinds_matter:
         sensors.kinds = None
-    costs = Costs.of(len(sensors), sensors.cost, sensors.sites, sensors.site_cost)
+
+    # A name that starts with a hyphen would be taken for a flag.
+    path = f"./{file_name}" if file_name.startswith("-") else file_name
     data = {
-        "models": models,
+        "criterion": criterion,
         "measure": asdict(about.measure),
-        "beta": None if probability is None else statistics.NormalDist().inv_cdf(probability),
+        "goals": about.goals,
+        "probability": probability,
         "chosen": chosen,
+        "request": _constraints(request),
         "outline": plain(study.outline),
-        "study": shlex.quote(f"./{file_name}" if file_name.startswith("-") else file_name),
-        "words": [lookup.word(index) for index in range(len(sensors))],
-        "sheet": _sheet_lines(sensors),
-        "costs": {**plain(asdict(costs)), "given": sensors.cost is not None or sensors.site_cost is not None},
-        **{name: plain(getattr(sensors, name)) for name in ("points", "names", "kinds", "sites")},
+        "study": shlex.quote(path),
+        "sheet": _sheet_lines(sensors, request),
+        **_candidates(sensors),
     }
-    template, style, mathematics, script = (
-        files(__package__).joinpath(name).read_text("utf-8")
-        for name in ("page.html", "page.css", "criterion.js", "page.js")
-    )
-    subject = f"the {about.name} criterion"
-    if about.limit is not None:
-        subject = f"whether the goal exceeds {about.limit:.10g}; p is the probability of that, now {probability:.3g}"
-    return Template(template).substitute(
+    return Template(_read("page.html")).substitute(
         title=html.escape(file_name),
-        subject=html.escape(subject),
-        style=style,
+        about=html.escape(_introduction(study, probability, design)),
+        style=_read(*_STYLE_SHEETS),
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),  # so that no name can end the element
-        script=mathematics + script,
+        script=_read(*_SCRIPTS),
     )

@@ -1,115 +1,220 @@
-"use strict";
-// A criterion's value and each candidate's worth, by the formulas of goed_fd/_core/criteria/reduced.py.
-// For the design's rows B, the columns of [Bᵀ; I] are made orthonormal: their upper parts are Y and their lower parts N.
+// A criterion's value and what each candidate would take from it, by the formulas of criteria/reduced.py.
+//
+// The unknown has r standard normal components, and a design reads B times it, plus unit noise. The columns of
+// [Bᵀ; I] are made orthonormal, one reading at a time. With their upper parts Y, the posterior covariance is I − Y Yᵀ.
+// "Scoring every move", in docs/explanation/method.md, derives the updates.
 
-function unpack(text, length) {
+// One pass of Gram-Schmidt loses orthogonality when the noise is small. A second restores it.
+const GRAM_SCHMIDT_PASSES = 2;
+
+// Owen's integrand is smooth, on an interval no longer than 1. The number must be even.
+const SIMPSON_STEPS = 400;
+
+/** The rows of a matrix with this many columns, from its doubles in base 64. */
+function unpack(text, columns) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
   const numbers = new Float64Array(bytes.buffer);
-  return Array.from({ length: length && numbers.length / length }, (_, i) => numbers.subarray(i * length, (i + 1) * length));
+  const rows = [];
+  for (let start = 0; start < numbers.length; start += columns) {
+    rows.push(numbers.subarray(start, start + columns));
+  }
+  return rows;
 }
 
+function sum(numbers) {
+  return numbers.reduce((total, number) => total + number, 0);
+}
+
+function mean(numbers) {
+  return sum(numbers) / numbers.length;
+}
+
+/** The inner product. The shorter vector counts as padded with zeros. */
 function dot(left, right) {
+  const length = Math.min(left.length, right.length);
   let total = 0;
-  for (let i = 0, length = Math.min(left.length, right.length); i < length; i++) total += left[i] * right[i];
+  for (let i = 0; i < length; i++) {
+    total += left[i] * right[i];
+  }
   return total;
 }
 
-const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
-
-// What is left of a vector, padded with zeros to this length, outside the span of an orthonormal basis.
+/** What is left of a vector, padded with zeros to this length, outside the span of an orthonormal basis. */
 function residual(vector, length, basis) {
   const result = new Float64Array(length);
   result.set(vector);
-  for (let pass = 0; pass < 2; pass++) {
+  for (let pass = 0; pass < GRAM_SCHMIDT_PASSES; pass++) {
     for (const column of basis) {
       const overlap = dot(column, result);
-      for (let i = 0; i < column.length; i++) result[i] -= overlap * column[i];
+      for (let i = 0; i < column.length; i++) {
+        result[i] -= overlap * column[i];
+      }
     }
   }
   return result;
 }
 
-// One Jacobian, and the variances that rest on it. D has none.
-class Model {
-  constructor({ rows, rank, jacobian, terms }) {
-    Object.assign(this, { rows, rank, jacobian: unpack(jacobian, rank) });
-    this.terms = terms.map(({ rest, gradients, hessians }) => ({
-      rest,
-      gradients: unpack(gradients, rank),
-      hessians: hessians.map(({ values, axes }) => ({ values, axes: unpack(axes, rank) })),
-    }));
+/** The variance rest + tr(Gᵀ P G) + Σ [tr(H P H) − ½ tr((P H)²)], where each Hessian H is given by its eigenpairs. */
+class Variance {
+  constructor({ rest, gradients, hessians }, rank) {
+    this.rank = rank;
+    this.rest = rest;
+    this.gradients = unpack(gradients, rank);
+    this.hessians = hessians.map(({ values, axes }) => ({ values, axes: unpack(axes, rank) }));
   }
 
-  // The state after one more sensor, and what that sensor removes from each variance, or from D.
-  add({ basis, along }, candidate) {
-    const state = { basis: [...basis], along: along.map((term) => term.map((known) => [...known])) };
-    const gains = new Array(this.terms.length || 1).fill(0);
-    for (const row of this.jacobian.slice(candidate * this.rows, (candidate + 1) * this.rows)) {
-      const column = residual(row, this.rank + state.basis.length + 1, state.basis);
-      const square = dot(column, column);
-      if (!square) continue;
-      column[column.length - 1] = 1;
-      for (let i = 0; i < column.length; i++) column[i] /= Math.sqrt(1 + square);
-      state.basis.push(column);
-      if (!this.terms.length) gains[0] += Math.log1p(square) / 2;
-      this.terms.forEach((term, t) => {
-        gains[t] += sum(term.gradients.map((gradient) => dot(gradient, column) ** 2));
-        term.hessians.forEach(({ values, axes }, h) => {
-          const own = new Float64Array(axes.map((axis) => dot(axis, column)));
-          const curved = own.map((entry, i) => values[i] * entry);
-          gains[t] += sum(state.along[t][h].map((other) => dot(other, curved) ** 2)) + dot(own, curved) ** 2 / 2;
-          state.along[t][h].push(own);
-        });
-      });
-    }
-    return { state, gains };
-  }
-
-  // A sum of squares, and not the prior variance less the gains, which would lose digits.
-  variance(term, basis) {
+  /** Its value for a design's basis. It is a sum of squares: the prior variance less the gains would lose digits. */
+  value(basis) {
     const root = (vector) => residual(vector, this.rank + basis.length, basis);
-    let value = term.rest + sum(term.gradients.map(root).map((one) => dot(one, one)));
-    for (const { values, axes } of term.hessians) {
+    let value = this.rest;
+    for (const gradient of this.gradients.map(root)) {
+      value += dot(gradient, gradient);
+    }
+    for (const { values, axes } of this.hessians) {
       const roots = axes.map(root);
-      roots.forEach((one, i) => {
-        const own = dot(one, one);
-        value += values[i] ** 2 * (own - own ** 2 / 2);
-        for (let j = 0; j < i; j++) value -= values[i] * values[j] * dot(one, roots[j]) ** 2;
-      });
+      for (let i = 0; i < roots.length; i++) {
+        const variance = dot(roots[i], roots[i]);
+        value += values[i] ** 2 * (variance - variance ** 2 / 2);
+        for (let j = 0; j < i; j++) {
+          value -= values[i] * values[j] * dot(roots[i], roots[j]) ** 2;
+        }
+      }
     }
     return value;
   }
 
-  evaluate(chosen, candidates) {
-    let state = { basis: [], along: this.terms.map((term) => term.hessians.map(() => [])) };
-    let information = 0;
-    for (const candidate of chosen) {
-      const next = this.add(state, candidate);
-      [state, information] = [next.state, information + next.gains[0]];
+  /** For each Hessian, a column's components along its axes. */
+  project(column) {
+    return this.hessians.map(({ axes }) => Float64Array.from(axes, (axis) => dot(axis, column)));
+  }
+
+  /**
+   * What some new columns remove, after a design whose columns have these projections.
+   *
+   * A column y after the columns Y removes |Gᵀ y|² + Σ [|Yᵀ H y|² + ½ (yᵀ H y)²].
+   */
+  gain(projections, newColumns) {
+    const earlier = [...projections];
+    let gain = 0;
+    for (const column of newColumns) {
+      for (const gradient of this.gradients) {
+        gain += dot(gradient, column) ** 2;
+      }
+      const own = this.project(column);
+      for (const [h, { values }] of this.hessians.entries()) {
+        const curved = own[h].map((component, i) => values[i] * component);
+        gain += dot(own[h], curved) ** 2 / 2;
+        for (const other of earlier) {
+          gain += dot(other[h], curved) ** 2;
+        }
+      }
+      earlier.push(own);
     }
-    const values = this.terms.length ? this.terms.map((term) => this.variance(term, state.basis)) : [-information];
-    return { values, gains: candidates.map((candidate) => this.add(state, candidate).gains) };
+    return gain;
   }
 }
 
-// 2 T(β, s / √(2 − s²)) between two values of s, by Simpson's rule for Owen's integral.
-function exceedance(beta, ...ratios) {
-  const [low, high] = ratios.map((s) => Math.min(s, 1)).map((s) => s / Math.sqrt(2 - s * s));
-  const steps = 400, width = (high - low) / steps;
-  let total = 0;
-  for (let i = 0; i <= steps; i++) {
-    const square = 1 + (low + i * width) ** 2;
-    total += ((i % steps ? 2 + 2 * (i % 2) : 1) * Math.exp((-beta * beta * square) / 2)) / square;
+/** One Jacobian, with `rows` rows for each candidate, and the variances that rest on it. D has none. */
+class Model {
+  constructor({ rows, rank, jacobian, terms }) {
+    this.rows = rows;
+    this.rank = rank;
+    this.jacobian = unpack(jacobian, rank);
+    this.terms = terms.map((term) => new Variance(term, rank));
   }
-  return (total * width) / (3 * Math.PI);
+
+  /** The orthonormal columns that some candidates add to a basis, and the information that they bring. */
+  extend(basis, candidates) {
+    const extended = [...basis];
+    let information = 0;
+    for (const candidate of candidates) {
+      const start = candidate * this.rows;
+      for (const row of this.jacobian.slice(start, start + this.rows)) {
+        const column = residual(row, this.rank + extended.length + 1, extended);
+        const square = dot(column, column);
+        if (square === 0) {
+          // The candidate has fewer readings than others, and this row is padding.
+          continue;
+        }
+        column[column.length - 1] = 1;
+        const norm = Math.sqrt(1 + square);
+        for (let i = 0; i < column.length; i++) {
+          column[i] /= norm;
+        }
+        extended.push(column);
+        information += Math.log1p(square) / 2;
+      }
+    }
+    return { columns: extended.slice(basis.length), information };
+  }
+
+  /** The design's `values[term]`, and the `gains[candidate][term]`. For D the one term is minus the information. */
+  evaluate(chosen, candidates) {
+    const { columns: basis, information } = this.extend([], chosen);
+    if (this.terms.length === 0) {
+      const gains = candidates.map((candidate) => [this.extend(basis, [candidate]).information]);
+      return { values: [-information], gains };
+    }
+    const values = this.terms.map((term) => term.value(basis));
+    const projections = this.terms.map((term) => basis.map((column) => term.project(column)));
+    const gains = candidates.map((candidate) => {
+      const { columns } = this.extend(basis, [candidate]);
+      return this.terms.map((term, t) => term.gain(projections[t], columns));
+    });
+    return { values, gains };
+  }
 }
 
-// The criterion of the chosen sensors, and how much each of the candidates would lower it.
-function evaluate(models, beta, chosen, candidates) {
-  const results = models.map((model) => model.evaluate(chosen, candidates));
-  const values = results.flatMap((result) => result.values);
-  const gains = candidates.map((_, place) => results.flatMap((result) => result.gains[place]));
-  if (beta === null) return { value: sum(values) / values.length, worth: gains.map((each) => sum(each) / each.length) };
-  const ratio = (removed) => sum(values.map((value, t) => Math.sqrt(Math.max(value - (removed[t] ?? 0), 0))));
-  return { value: exceedance(beta, 0, ratio([])), worth: gains.map((each) => exceedance(beta, ratio(each), ratio([]))) };
+/** How much 2 T(β, s / √(2 − s²)) grows between two values of s, by Simpson's rule for Owen's function T. */
+function exceedanceBetween(beta, lowRatio, highRatio) {
+  function limit(ratio) {
+    const s = Math.min(ratio, 1);
+    return s / Math.sqrt(2 - s * s);
+  }
+  function integrand(x) {
+    const square = 1 + x * x;
+    return Math.exp((-beta * beta * square) / 2) / square;
+  }
+  const low = limit(lowRatio);
+  const high = limit(highRatio);
+  const step = (high - low) / SIMPSON_STEPS;
+  let total = integrand(low) + integrand(high);
+  for (let i = 1; i < SIMPSON_STEPS; i++) {
+    const weight = i % 2 === 1 ? 4 : 2;
+    total += weight * integrand(low + i * step);
+  }
+  return (total * step) / (3 * Math.PI);
+}
+
+/** The criterion of the `models`. It has `weights` for each model's terms, or else the `beta` of an exceedance. */
+class Criterion {
+  constructor({ models, weights, beta }) {
+    this.models = models.map((model) => new Model(model));
+    this.weights = weights;
+    this.beta = beta;
+  }
+
+  /** The `value` of the chosen sensors, the variance of each of the `goals`, and the `gains` of the candidates. */
+  evaluate(chosen, candidates = []) {
+    const results = this.models.map((model) => model.evaluate(chosen, candidates));
+    if (this.beta !== null) {
+      return this.asExceedance(results, candidates);
+    }
+    const goals = this.weights.map((_, goal) => mean(results.map(({ values }) => values[goal])));
+    const gains = candidates.map((_, i) => mean(results.map((result) => dot(this.weights, result.gains[i]))));
+    return { value: dot(this.weights, goals), goals, gains };
+  }
+
+  /** The roots of all the terms add up to s, the goal's posterior standard deviation over its prior one. */
+  asExceedance(results, candidates) {
+    const variances = results.flatMap(({ values }) => values);
+    const ratioOf = (terms) => sum(terms.map((variance) => Math.sqrt(Math.max(variance, 0))));
+    const ratio = ratioOf(variances);
+    const gains = candidates.map((_, i) => {
+      const removed = results.flatMap((result) => result.gains[i]);
+      const left = variances.map((variance, t) => variance - removed[t]);
+      return exceedanceBetween(this.beta, ratioOf(left), ratio);
+    });
+    return { value: exceedanceBetween(this.beta, 0, ratio), goals: [], gains };
+  }
 }
