@@ -56,6 +56,20 @@ def positive_number(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
+def goal_weights(weights: Any, count: int) -> np.ndarray:
+    """Return `weights` as an array with one for each of `count` goals."""
+    try:
+        array = np.atleast_1d(np.array(weights, dtype=float))
+    except (TypeError, ValueError):
+        raise ValueError(f"weights must be numbers, one for each goal, not {weights!r}.") from None
+    if array.shape != (count,):
+        goals = "goal" if count == 1 else "goals"
+        raise ValueError(f"There are {array.size} weights for {count} {goals}. Give one for each.")
+    if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
+        raise ValueError(f"weights must be finite, not negative, and not all zero, but they are {array.tolist()}.")
+    return array
+
+
 def candidate_indices(indices: Any, count: int, name: str, distinct: bool = True) -> np.ndarray:
     """Return `indices` as an array of integers below `count`, in the order given."""
     try:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from goed_fd._core.errors import ModelError
+from goed_fd._core.errors import ModelError, goal_weights
 from goed_fd._pde.derivatives.goal import Expansion, goal_value
 from goed_fd._pde.derivatives.watch import Watch
 from goed_fd._pde.priors.spread import check_fit, rough_std, warn_if_far
@@ -23,18 +23,6 @@ def _names(goals: Sequence[Goal]) -> list[str]:
     """The functions' own names, where they tell the goals apart."""
     own = [getattr(goal, "__name__", "") for goal in goals]
     return [name if name.isidentifier() and own.count(name) == 1 else f"goal {i}" for i, name in enumerate(own)]
-
-
-def _weights(weights: ArrayLike, count: int) -> np.ndarray:
-    try:
-        array = np.atleast_1d(np.array(weights, dtype=float))
-    except (TypeError, ValueError):
-        raise ValueError(f"weights must be numbers, one for each goal, not {weights!r}.") from None
-    if array.shape != (count,):
-        raise ValueError(f"There are {array.size} weights for {count} goal{'s' * (count > 1)}. Give one for each.")
-    if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
-        raise ValueError(f"weights must be finite, not negative, and not all zero, but they are {array.tolist()}.")
-    return array
 
 
 _ADVICE = (
@@ -66,7 +54,7 @@ class Goals:
         self.functions, self.names = [problem.goal(one) for one in given], _names(given)
         self.several = listed or weights is not None
         """Whether the criterion is a weighted sum, and so in no goal's units."""
-        self._weights = None if weights is None else _weights(weights, len(given))
+        self._weights = None if weights is None else goal_weights(weights, len(given))
         self._problem, self._second_order, self._where = problem, second_order, where
         self._is_sampled = where in ("samples", "lines")
         # Shares need the one linearisation of the model that goes with every gradient.
