@@ -25,9 +25,9 @@ class ModalPrior(Prior):
     Parameters
     ----------
     modes
-        Functions of any one space, each as large as one deviation: the indicators of zones, the shapes of pilot points,
-        or an ensemble's anomalies over ``√(members − 1)``. They may be dependent, and outnumber the unknowns. They are
-        copied.
+        Functions of any one space, each as large as one deviation: the indicators of zones, or the shapes of pilot
+        points. They may be dependent, and outnumber the unknowns. They are copied. An ensemble's anomalies over
+        ``√(members − 1)`` serve only if there are very many: with few, a design promises far too much.
     mean
         A number, a UFL expression or a Function. It is copied.
 
