@@ -1,13 +1,13 @@
 """A user's goal: its value anywhere, and its derivatives at one point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from goed_fd._core.errors import ModelError
 from goed_fd._pde.derivatives.check import DerivativeCheck
-from goed_fd._pde.derivatives.replay import plain_function
 from goed_fd._pde.derivatives.running import untaped
+from goed_fd._pde.derivatives.scripts.functionals import plain_function
 from goed_fd._pde.derivatives.taped import Engine, UserFunction
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.support.errors import SolveError, no_finite_derivative
@@ -26,10 +26,12 @@ def require_goal(goal: object) -> None:
         raise TypeError(f"The goal must be a function of m that returns assemble(...), not a {type(goal).__name__}.")
 
 
-def goal_function(goal: Goal, layout: Layout, engine: Engine, direction: Callable[[], np.ndarray]) -> UserFunction:
-    """A goal, as a function with one finite number for its result."""
+def goal_function(
+    goal: Goal, layout: Layout, engine: Engine, direction: Callable[[], np.ndarray], centres: Sequence[np.ndarray] = ()
+) -> UserFunction:
+    """A goal, as a function with one finite number for its result. A script should be recorded near the `centres`."""
     require_goal(goal)
-    plain = plain_function(goal, layout, _WHAT)
+    plain = plain_function(goal, layout, _WHAT, centres, direction)
 
     def checked(m: Unknown) -> list:
         if not is_number(result := plain(m)):

@@ -5,44 +5,61 @@ It provides the functions of `Engine`, and patches nothing. Each action takes on
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import partial
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
+import ufl
 from mpi4py import MPI
 
 from goed_fd._core.errors import ModelError
 from goed_fd._pde.derivatives.running import PrivateTape, age_test, call_user, untaped
+from goed_fd._pde.derivatives.scripts.functionals import called_functional
+from goed_fd._pde.derivatives.scripts.steps import Terminals, conditions, places, steps_of
 from goed_fd._pde.derivatives.taped import History, Taped, UserFunction
 from goed_fd._pde.linalg.sparse import fill, owned, values
 from goed_fd._pde.support.errors import SolveError
-from goed_fd._pde.support.expressions import TERMINALS, checksum, terminals
+from goed_fd._pde.support.expressions import checksum, terminals
 from goed_fd._pde.support.parallel import anywhere, total
 from goed_fd._pde.support.types import Blocks, Expression, Terminal
 
-NAME, READS_FORMS = "pyadjoint", False
+NAME = "pyadjoint"
+READS_FORMS = False
 _TRANSPOSED = 1e-3  # the gap between an adjoint and a tangent that loose solvers can explain
-_OTHER_ENGINE = (
-    " pyadjoint does not follow a Constant that is reassigned or that holds a result, a boundary value that is an "
-    'expression in m, or values that pass through NumPy. engine="assembled" follows the first two, and names the line.'
-)
+_ROUNDING = 1e-9  # a smaller gap is that of direct solvers
+_LOOSEST = 1e-5  # a larger gap must not widen the check's tolerances any further
+# A block costs milliseconds, whatever its size. Both figures are in the unknowns that `Taped.work` counts.
+_WORK_PER_UNKNOWN = 100
+_WORK_PER_BLOCK = 200_000
+_OTHER_ENGINE = ' Try engine="assembled", which follows more of Firedrake, and names the line of what it cannot.'
 
 
 def _variables(blocks: Iterable[pyadjoint.Block]) -> list:
     return [variable for block in blocks for variable in (*block.get_dependencies(), *block.get_outputs())]
 
 
+def _set(constant: fd.Constant, numbers: np.ndarray) -> None:
+    if not np.array_equal(constant.values(), numbers):
+        constant.assign(numbers.reshape(constant.ufl_shape))
+
+
 class _Tape(PrivateTape):
-    """A tape that notes if a Function enters it with the checkpoint of another tape, and is its own `History`."""
+    """A tape that is its own `History`, and that gives each block the Constants which it had.
+
+    pyadjoint keeps no copy of a Constant in a form, so its own sweeps would use the last time for every step.
+    `is_stale` says that a Function has entered with the checkpoint of another tape.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.is_stale = False
         self._seen: set = set()
         self._last: list[pyadjoint.Block] = []
+        self._terminals_in = Terminals()
+        self._constants: list[dict[fd.Constant, np.ndarray]] = []
 
     def add_block(self, block: pyadjoint.Block) -> int:
         self._seen.update(_variables(self._last))
@@ -50,7 +67,35 @@ class _Tape(PrivateTape):
             if isinstance(variable.output, fd.Function):
                 self.is_stale |= checksum(variable.saved_output) != checksum(variable.output)
         self._last = [block]
+        constants = [terminal for terminal in self._terminals_in(block) if isinstance(terminal, fd.Constant)]
+        self._constants.append({constant: constant.values().copy() for constant in constants})
         return super().add_block(block)
+
+    @cached_property
+    def constants(self) -> list[fd.Constant]:
+        """Those in the forms and expressions of the finished tape."""
+        return list(dict.fromkeys(constant for some in self._constants for constant in some))
+
+    def _sweep(self, action: str, options: dict, backwards: bool) -> None:
+        pairs = list(zip(self.get_blocks(), self._constants, strict=True))
+        if backwards:
+            pairs.reverse()
+        with ExitStack() as undo:
+            for constant in self.constants:
+                undo.callback(_set, constant, constant.values().copy())
+            for block, constants in pairs:
+                for constant, numbers in constants.items():
+                    _set(constant, numbers)
+                getattr(block, action)(**options)
+
+    def evaluate_tlm(self, **options: object) -> None:
+        self._sweep("evaluate_tlm", options, backwards=False)
+
+    def evaluate_adj(self, **options: object) -> None:
+        self._sweep("evaluate_adj", options, backwards=True)
+
+    def evaluate_hessian(self, **options: object) -> None:
+        self._sweep("evaluate_hessian", options, backwards=True)
 
     @property
     def clock(self) -> int:
@@ -91,7 +136,10 @@ class _Stack(pyadjoint.Block):
 
 
 class _Actions:
-    """`Derivatives` from a `ReducedFunctional` of the controls that are used."""
+    """`Derivatives` from a `ReducedFunctional` of the controls that are `used`.
+
+    `indices` has each result's index in the `stack`, or ``None`` for a result that is not on the tape.
+    """
 
     has_curved_solve = False
 
@@ -101,33 +149,35 @@ class _Actions:
         functional: pyadjoint.ReducedFunctional,
         stack: _Stack,
         used: list[int],
-        places: list[int | None],
+        indices: list[int | None],
         weights: Blocks | None,
     ) -> None:
-        self._layout, self._what, self._functional, self._stack = function.layout, function.what, functional, stack
-        self._used, self._places, self._weights, self._has_multipliers = used, places, weights, False
-        self.constants = {constant: constant.values().copy() for constant in _constants(functional.tape)}
-        self._direction, self._largest, self.inexactness = function.direction(), 0.0, 0.0
+        self._layout = function.layout
+        self._what = function.what
+        self._functional = functional
+        self._stack = stack
+        self._used = used
+        self._indices = indices
+        self._weights = weights
+        self._has_multipliers = False
+        self._largest = 0.0
+        self.inexactness = 0.0
+        self._direction = function.direction()
         self._tangents = self.tangent(self._direction[:, None])
         # Each result counts alike in this first comparison, which also shows how exact the solvers are.
-        squares = [
-            0.0 if one is None else self._layout.comm.allreduce(float(np.square(one).sum())) for one in self._tangents
-        ]
-        self.adjoint(
-            [
-                one / square if one is not None and 0 < square < np.inf else None
-                for one, square in zip(self._tangents, squares, strict=True)
-            ]
-        )
+        self.adjoint([self._normalised(tangent) for tangent in self._tangents])
+
+    def _normalised(self, tangent: np.ndarray | None) -> np.ndarray | None:
+        """The weights whose product with this tangent is 1."""
+        if tangent is None:
+            return None
+        square = self._layout.comm.allreduce(float(np.square(tangent).sum()))
+        return tangent / square if 0 < square < np.inf else None
 
     @contextmanager
-    def _as_taped(self) -> Iterator[None]:
-        """pyadjoint keeps no copy of a Constant in a form, so give each the value that it had, for a while."""
-        with untaped(), pyadjoint.set_working_tape(self._functional.tape), ExitStack() as stack:
-            for constant, then in self.constants.items():
-                if not np.array_equal(now := constant.values().copy(), then):
-                    stack.callback(constant.assign, now.reshape(constant.ufl_shape))
-                    constant.assign(then.reshape(constant.ufl_shape))
+    def _sweeping(self) -> Iterator[None]:
+        """Work on this tape, and say what a failure means."""
+        with untaped(), pyadjoint.set_working_tape(self._functional.tape):
             try:
                 yield
             except ModelError:
@@ -149,17 +199,21 @@ class _Actions:
             column[self._layout.slices[index]] = values(dual)
         return column
 
+    def _seed(self, result: fd.Function | float, rows: np.ndarray) -> fd.Cofunction | float:
+        if isinstance(result, float):
+            return self._layout.comm.allreduce(float(rows.sum()))
+        return fill(fd.Cofunction(result.function_space().dual()), rows)
+
     def _gradient(self, seeds: Blocks, column: int) -> np.ndarray:
-        self._stack.seeds = [None] * len(results := self._stack.get_dependencies())
-        for place, seed in zip(self._places, seeds, strict=True):
-            if place is not None and seed is not None:
-                if isinstance(result := results[place].output, float):
-                    self._stack.seeds[place] = self._layout.comm.allreduce(float(seed[:, column].sum()))
-                else:
-                    self._stack.seeds[place] = fill(fd.Cofunction(result.function_space().dual()), seed[:, column])
+        results = self._stack.get_dependencies()
+        columns = [None if seed is None else seed[:, column] for seed in seeds]
+        self._stack.seeds = [None] * len(results)
+        for index, rows in zip(self._indices, columns, strict=True):
+            if index is not None and rows is not None:
+                self._stack.seeds[index] = self._seed(results[index].output, rows)
         self._has_multipliers = seeds is self._weights
         gradient = self._column(self._functional.derivative())
-        self._require_transpose(gradient, [None if seed is None else seed[:, column] for seed in seeds])
+        self._require_transpose(gradient, columns)
         return gradient
 
     def _require_transpose(self, gradient: np.ndarray, seeds: Blocks) -> None:
@@ -168,7 +222,7 @@ class _Actions:
         forwards = sum(seed @ tangent[:, 0] for seed, tangent in pairs if seed is not None and tangent is not None)
         terms = gradient * self._direction
         gap, scale = total(self._layout.comm, np.array([terms.sum() - forwards, abs(terms).sum() + abs(forwards)]))
-        if abs(gap) > _TRANSPOSED * scale + 1e-9 * self._largest:
+        if abs(gap) > _TRANSPOSED * scale + _ROUNDING * self._largest:
             raise ModelError(
                 f"The recorded adjoint of {self._what} differs from its tangent by {abs(gap) / scale:.1%}. A solver "
                 f"may be too loose, or have constant_jacobian=True for a matrix that depends on m.{_OTHER_ENGINE}"
@@ -177,27 +231,28 @@ class _Actions:
         self.inexactness = max(self.inexactness, abs(gap) / (self._largest or 1.0))
 
     def tangent(self, directions: np.ndarray) -> Blocks:
-        comm, columns = self._layout.comm, []
-        with self._as_taped():
-            for column in directions.T:
-                self._stack.tangents = [None] * len(self._stack.get_dependencies())
-                self._functional.tlm(self._directions(column))
-                columns.append([None if one is None else owned(one, comm) for one in self._stack.tangents])
-        blocks = [None if each[0] is None else np.array(each).T for each in zip(*columns, strict=True)]
-        return [None if place is None or not blocks else blocks[place] for place in self._places]
+        columns: list[list[np.ndarray]] = [[] for _ in self._stack.get_dependencies()]
+        with self._sweeping():
+            for direction in directions.T:
+                self._stack.tangents = [None] * len(columns)
+                self._functional.tlm(self._directions(direction))
+                for earlier, tangent in zip(columns, self._stack.tangents, strict=True):
+                    if tangent is not None:
+                        earlier.append(owned(tangent, self._layout.comm))
+        blocks = [np.array(some).T if some else None for some in columns]
+        return [None if index is None else blocks[index] for index in self._indices]
 
     def adjoint(self, seeds: Blocks) -> np.ndarray | None:
-        given = [
-            seed for place, seed in zip(self._places, seeds, strict=True) if place is not None and seed is not None
-        ]
+        pairs = zip(self._indices, seeds, strict=True)
+        given = [seed for index, seed in pairs if index is not None and seed is not None]
         if not given or not given[0].shape[1]:
             return None
-        with self._as_taped():
+        with self._sweeping():
             return np.array([self._gradient(seeds, column) for column in range(given[0].shape[1])]).T
 
     def hessian(self, directions: np.ndarray) -> np.ndarray:
         assert self._weights is not None
-        with self._as_taped():
+        with self._sweeping():
             if not self._has_multipliers:  # pyadjoint's Hessian action uses the latest adjoint
                 self._gradient(self._weights, 0)
             return np.array([self._column(self._functional.hessian(self._directions(one))) for one in directions.T]).T
@@ -206,92 +261,107 @@ class _Actions:
         return ""
 
 
-def _constants(tape: pyadjoint.Tape) -> list[fd.Constant]:
-    """The Constants in the forms and expressions that the blocks hold."""
-    held = {id(value): value for block in tape.get_blocks() for value in vars(block).values()}
-    found = (terminal for value in held.values() for terminal in terminals(value))
-    return list(dict.fromkeys(terminal for terminal in found if isinstance(terminal, fd.Constant)))
-
-
-def _reached(blocks: Iterable[pyadjoint.Block], start: Iterable, backwards: bool = False) -> set:
-    """The block variables that depend on those at the `start`, or on which those depend."""
+def _descendants(blocks: list[pyadjoint.Block], start: Iterable) -> set:
+    """The block variables that depend on those at the `start`."""
     reached = set(start)
     for block in blocks:
-        sources, targets = (block.get_dependencies(), block.get_outputs())[:: -1 if backwards else 1]
-        if not reached.isdisjoint(sources):
-            reached.update(targets)
+        if not reached.isdisjoint(block.get_dependencies()):
+            reached.update(block.get_outputs())
+    return reached
+
+
+def _ancestors(blocks: list[pyadjoint.Block], end: Iterable) -> set:
+    """The block variables on which those at the `end` depend."""
+    reached = set(end)
+    for block in reversed(blocks):
+        if not reached.isdisjoint(block.get_outputs()):
+            reached.update(block.get_dependencies())
     return reached
 
 
 @contextmanager
 def _own_block_variables(tape: _Tape) -> Iterator[None]:
     """An object has one block variable, with one checkpoint. Keep this tape's apart from those of every other."""
-    theirs = {
-        id(one.output): (one.output, one.output.block_variable)
-        for one in _variables(pyadjoint.get_working_tape().get_blocks())
-    }
-    for owner, _ in theirs.values():
+    owners = {id(one.output): one.output for one in _variables(pyadjoint.get_working_tape().get_blocks())}
+    theirs = [owner.block_variable for owner in owners.values()]
+    for owner in owners.values():
         owner.create_block_variable()
     try:
         yield
     finally:
         for variable in _variables(tape.get_blocks()):
             variable.save_output(overwrite=False)
-            if not isinstance(variable.output, float):
+            if not isinstance(variable.output, float) and variable.output.block_variable is variable:
                 variable.output.create_block_variable()
-        for owner, variable in theirs.values():
+        for owner, variable in zip(owners.values(), theirs, strict=True):
             owner.block_variable = variable
 
 
-def _record(function: UserFunction, point: np.ndarray) -> tuple[_Tape, list[pyadjoint.Control], list, _Stack]:
-    fields, tape = function.layout.fields(point), _Tape()
-    controls = [pyadjoint.Control(field) for field in fields]
-    with _own_block_variables(tape), untaped(), pyadjoint.set_working_tape(tape), running(function):
-        pyadjoint.continue_annotation()
-        results = call_user(function.call, function.layout.pack(fields), function.what)
-        tape.add_block(stack := _Stack([one for one in results if isinstance(one, pyadjoint.OverloadedType)]))
-        stack.add_output(pyadjoint.AdjFloat(0.0).create_block_variable())
-    return tape, controls, results, stack
+class _Recording:
+    """One call of a function, on a tape of its own."""
+
+    def __init__(self, function: UserFunction, point: np.ndarray) -> None:
+        fields = function.layout.fields(point)
+        self.tape = _Tape()
+        self.controls = [pyadjoint.Control(field) for field in fields]
+        with _own_block_variables(self.tape), untaped(), pyadjoint.set_working_tape(self.tape), running(function):
+            pyadjoint.continue_annotation()
+            self.results = call_user(function.call, function.layout.pack(fields), function.what)
+            self.stack = _Stack([one for one in self.results if isinstance(one, pyadjoint.OverloadedType)])
+            self.tape.add_block(self.stack)
+            self.stack.add_output(pyadjoint.AdjFloat(0.0).create_block_variable())
+        self.blocks = list(self.tape.get_blocks())
+        self.sources = [control.block_variable for control in self.controls]
+
+    def actions(self, function: UserFunction, used: list[int], weights: Blocks | None) -> _Actions:
+        """The derivatives with respect to the controls that are `used`."""
+        numbers = itertools.count()
+        indices = [next(numbers) if isinstance(one, pyadjoint.OverloadedType) else None for one in self.results]
+        controls = [self.controls[index] for index in used]
+        functional = pyadjoint.ReducedFunctional(self.stack.get_outputs()[0].output, controls, tape=self.tape)
+        return _Actions(function, functional, self.stack, used, indices, weights)
 
 
-def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> Taped | None:
-    """Tape one call with Firedrake's own annotation."""
-    layout, is_older = function.layout, age_test(function.layout.spaces[0])
+def _record(function: UserFunction, point: np.ndarray) -> _Recording:
     try:
-        recorded, controls, results, stack = _record(function, point)
-        if anywhere(layout.comm, recorded.is_stale):  # its Functions have new block variables now
-            recorded, controls, results, stack = _record(function, point)
+        recording = _Recording(function, point)
+        if anywhere(function.layout.comm, recording.tape.is_stale):  # its Functions have new block variables now
+            return _Recording(function, point)
+        return recording
     except (ModelError, SolveError):
         raise
     except Exception as error:
         function.results(point)  # if a plain run fails too, the user gets that error as it is
         raise ModelError(f"pyadjoint cannot tape {function.what}: {error!r}.{_OTHER_ENGINE}") from error
-    blocks = list(recorded.get_blocks())
-    needed = _reached(reversed(blocks), stack.get_outputs(), backwards=True)
-    used = [index for index, control in enumerate(controls) if control.block_variable in needed]
+
+
+def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> Taped | None:
+    """Tape one call with Firedrake's own annotation."""
+    layout = function.layout
+    is_older = age_test(layout.spaces[0])
+    recording = _record(function, point)
+    needed = _ancestors(recording.blocks, recording.stack.get_outputs())
+    used = [index for index, source in enumerate(recording.sources) if source in needed]
     if not used:
         return None
-    numbers = itertools.count()
-    places = [next(numbers) if isinstance(one, pyadjoint.OverloadedType) else None for one in results]
-    functional = pyadjoint.ReducedFunctional(stack.get_outputs()[0].output, [controls[i] for i in used], tape=recorded)
-    actions = _Actions(function, functional, stack, used, places, weights)
+    actions = recording.actions(function, used, weights)
 
-    made = {variable for block in blocks for variable in block.get_outputs()}
-    dependent = _reached(blocks, (control.block_variable for control in controls))
-    written = {id(one.output): one.output for one in made if isinstance(one.output, TERMINALS)}
-    states = {id(one.output): one.output for one in made & dependent if is_older(one.output)}
-    found = [one.output for one in dict.fromkeys(_variables(blocks)) if one not in made and is_older(one.output)]
+    made = {variable for block in recording.blocks for variable in block.get_outputs()}
+    dependent = [variable.output for variable in made & _descendants(recording.blocks, recording.sources)]
+    written = {id(variable.output) for variable in made}
+    found = [variable.output for variable in dict.fromkeys(_variables(recording.blocks)) if variable not in made]
+    states = {id(output): output for output in dependent if is_older(output)}
     function.states = sorted(states.values(), key=lambda state: state.count())
-    fields = [one.output for one in made & dependent if isinstance(one.output, fd.Function)]
+    sizes = [output.function_space().dim() for output in dependent if isinstance(output, fd.Function)]
     return Taped(
         point=point,
         weights=weights,
-        results=[owned(result, layout.comm)[:, None] for result in results],
+        results=[owned(result, layout.comm)[:, None] for result in recording.results],
         derivatives=actions,
         unused=[name for index, name in enumerate(layout.names) if index not in used],
-        work=sum(100 * field.function_space().dim() + 200_000 for field in fields),  # a block costs milliseconds
-        inputs=[one for one in (*found, *actions.constants) if id(one) not in written and is_older(one)],
-        inexactness=min(actions.inexactness, 1e-5) if actions.inexactness > 1e-9 else 0.0,
+        work=sum(_WORK_PER_UNKNOWN * size + _WORK_PER_BLOCK for size in sizes),
+        inputs=[one for one in (*found, *recording.tape.constants) if id(one) not in written and is_older(one)],
+        inexactness=min(actions.inexactness, _LOOSEST) if actions.inexactness > _ROUNDING else 0.0,
         carries_state=any(id(one) in states for one in found),
     )
 
@@ -313,9 +383,26 @@ def sharing() -> AbstractContextManager:
     return nullcontext()
 
 
+def _unfollowed(recording: _Recording) -> str:
+    """The first thing that depends on m, and that pyadjoint is known to take for fixed; or ""."""
+    for step in steps_of(recording.blocks, recording.sources):
+        if step.varying and isinstance(step.outputs[0], fd.Constant):
+            return "a Constant that holds a number which depends on m"
+        for condition in conditions(step.block):
+            expressions = [one for one in vars(condition).values() if isinstance(one, ufl.classes.Operator)]
+            if any(places(terminal) & step.varying for one in expressions for terminal in terminals(one)):
+                return "a boundary value that is an expression in m"
+    return ""
+
+
 def diagnose(function: UserFunction, point: np.ndarray) -> str:
-    """What pyadjoint is known to miss."""
-    return _OTHER_ENGINE
+    """What pyadjoint has missed, from more calls of the function."""
+    if called := called_functional(function, point):
+        return called
+    with suppress(Exception):
+        if cause := _unfollowed(_Recording(function, point)):
+            return f' pyadjoint does not follow {cause}. engine="assembled" does.'
+    return f" Part of it may be off the tape, as values that pass through NumPy are.{_OTHER_ENGINE}"
 
 
 def interpolation(form: fd.Interpolate) -> Callable[[], fd.Function]:

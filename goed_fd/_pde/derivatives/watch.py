@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,18 +16,22 @@ from goed_fd._pde.support.expressions import checksum
 from goed_fd._pde.support.parallel import anywhere
 from goed_fd._pde.support.types import Terminal
 
-_DEEPEST = 3
+_DEEPEST = 3  # how many levels of the user's helper functions are searched for names
 
 
 def _named_values(function: object, depth: int = _DEEPEST) -> Iterator[tuple[str, object]]:
     """The variables that a function names, and those of the functions among them. They serve only for messages."""
-    with suppress(TypeError, ValueError):  # it is no plain function, or has a variable without a value
+    try:
         variables = inspect.getclosurevars(inspect.unwrap(function))  # type: ignore[arg-type]
-        named = {**variables.globals, **variables.nonlocals}
-        yield from named.items()
-        for value in named.values() if depth else ():
-            if inspect.isfunction(value) and value.__module__ == function.__module__:
-                yield from _named_values(value, depth - 1)
+    except (TypeError, ValueError):  # it is no plain function, or has a variable without a value
+        return
+    named = {**variables.globals, **variables.nonlocals}
+    yield from named.items()
+    if depth == 0:
+        return
+    for value in named.values():
+        if inspect.isfunction(value) and value.__module__ == function.__module__:
+            yield from _named_values(value, depth - 1)
 
 
 def name_of(terminal: Terminal, function: UserFunction) -> str:
@@ -48,13 +53,24 @@ def settings_of(function: UserFunction) -> dict[str, object]:
     return found | {name: checksum(value) for name, value in arrays + constants}
 
 
+class _Item(NamedTuple):
+    """A thing that is watched, or its name; the call that reads its state; and the state that it had at first."""
+
+    subject: str | Terminal
+    read: Callable[[], object]
+    known: object
+
+
 class Watch:
     """The inputs of a tape, and whatever is added."""
 
     def __init__(self, function: UserFunction, taped: Taped) -> None:
-        self._function, self._point = function, taped.point
-        self._items: list[tuple[str | Terminal, Callable[[], object], object]] = []
-        self._confirmed: tuple[list, list[str]] = ([], [])
+        self._function = function
+        self._point = taped.point
+        self._items: list[_Item] = []
+        # The differences that have outlasted a run of the function, and their names on all ranks.
+        self._confirmed: dict[int, object] = {}
+        self._names: list[str] = []
         for terminal in taped.inputs:
             self.add(terminal, partial(checksum, terminal))
         for terminal, rest in taped.remnants:
@@ -62,22 +78,25 @@ class Watch:
 
     def add(self, subject: str | Terminal, read: Callable[[], object]) -> None:
         """Watch one more thing, by what `read` gives."""
-        self._items.append((subject, read, read()))
+        self._items.append(_Item(subject, read, read()))
 
-    def _differences(self) -> list[tuple[int, object]]:
-        return [(index, now) for index, (_, read, known) in enumerate(self._items) if (now := read()) != known]
+    def _differences(self) -> dict[int, object]:
+        """The present state of each item that has changed, by its index."""
+        states = [item.read() for item in self._items]
+        return {index: state for index, state in enumerate(states) if state != self._items[index].known}
 
     def changed(self) -> list[str]:
         """The names of what has changed. The function is first run once, as it may set those values itself."""
         comm = self._function.layout.comm
-        if not anywhere(comm, found := self._differences()):
+        differences = self._differences()
+        if not anywhere(comm, bool(differences)):
             return []
-        if anywhere(comm, found != self._confirmed[0]):
+        if anywhere(comm, differences != self._confirmed):
             # If the run fails, the differences remain, and are reported.
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
                 self._function.results(self._point)
-            found = self._differences()
-            subjects = [self._items[index][0] for index, _ in found]
+            self._confirmed = self._differences()
+            subjects = [self._items[index].subject for index in self._confirmed]
             names = [one if isinstance(one, str) else name_of(one, self._function) for one in subjects]
-            self._confirmed = found, list(dict.fromkeys(name for some in comm.allgather(names) for name in some))
-        return self._confirmed[1]
+            self._names = list(dict.fromkeys(name for some in comm.allgather(names) for name in some))
+        return self._names

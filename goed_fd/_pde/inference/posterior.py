@@ -127,7 +127,7 @@ class Posterior(Prior):
 
     def _goal(self, gaussian: Gaussian, goal: Goal) -> UserFunction:
         problem = self._problem
-        function = goal_function(goal, self._layout, problem.engine, self._before.direction)
+        function = goal_function(goal, self._layout, problem.engine, self._before.direction, problem.centres)
         if self._is_intact and (problem.check or self._is_nonlinear):
             self._warn_of(problem.guard.changes())
         if self._is_intact and problem.check:

@@ -143,7 +143,7 @@ class Prior:
 
     def _goal(self, gaussian: Gaussian, goal: Goal) -> UserFunction:
         """A user's goal, ready to be run."""
-        return goal_function(goal, self._layout, engine_named(), gaussian.direction)
+        return goal_function(goal, self._layout, engine_named(), gaussian.direction, [gaussian.mean])
 
     def _corrections(self, whitened: np.ndarray, second_order: bool) -> list[Expansion]:
         """For a goal with this whitened gradient, the readings whose curvature cancels part of its own."""

@@ -9,7 +9,7 @@ from goed_fd._core.candidates.noise import Noise
 from goed_fd._core.candidates.sensors import Sensors
 from goed_fd._pde.derivatives.check import DerivativeCheck
 from goed_fd._pde.derivatives.differences import Line
-from goed_fd._pde.derivatives.replay import plain_function
+from goed_fd._pde.derivatives.scripts.functionals import plain_function
 from goed_fd._pde.derivatives.taped import Engine, UserFunction
 from goed_fd._pde.observation.observer import Observer
 from goed_fd._pde.observation.readings import Readings
@@ -34,11 +34,12 @@ class ForwardModel:
     `counts` has the columns of forward, adjoint and Hessian actions so far.
     """
 
-    def __init__(self, forward: Any, sensors: Sensors, prior: Gaussian, engine: Engine) -> None:
+    def __init__(
+        self, forward: Any, sensors: Sensors, prior: Gaussian, engine: Engine, centres: list[np.ndarray]
+    ) -> None:
         what, layout = "the forward model", prior.layout
-        self.observer = Observer(
-            plain_function(forward, layout, what), sensors, layout.spaces[0].mesh().unique(), engine
-        )
+        plain = plain_function(forward, layout, what, centres, prior.direction)
+        self.observer = Observer(plain, sensors, layout.spaces[0].mesh().unique(), engine)
         self.function = UserFunction(self.observer, layout, what, engine, prior.direction, source=forward)
         self.prior, self.counts = prior, Counter[str]()
         self._readings: Readings | None = None

@@ -87,7 +87,8 @@ class WhitenedProblem:
     ) -> None:
         self.given_prior, self.prior, self.sensors = prior, gaussian_of(prior), sensors
         self.space, self.comms, self.check, self.engine = self.prior.space, comms, check, engine
-        self.forward = ForwardModel(forward, sensors, self.prior, engine)
+        self.centres = [self.prior.mean] if at is None else [at, self.prior.mean]
+        self.forward = ForwardModel(forward, sensors, self.prior, engine, self.centres)
         self._must_be_affine = check and at is None
         self._reductions: dict[str, tuple[int | None, Reduction]] = {}
         with engine.sharing():
@@ -122,7 +123,7 @@ class WhitenedProblem:
 
     def goal(self, goal: Goal) -> UserFunction:
         """A user's goal, on this problem's engine."""
-        return goal_function(goal, self.prior.layout, self.engine, self.prior.direction)
+        return goal_function(goal, self.prior.layout, self.engine, self.prior.direction, self.centres)
 
     def linearise(self, point: np.ndarray) -> Linearisation:
         """The model, taped again at another value of m."""

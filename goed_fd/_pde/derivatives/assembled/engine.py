@@ -28,6 +28,7 @@ from goed_fd._pde.derivatives.assembled.record.operations import Solve
 from goed_fd._pde.derivatives.assembled.record.recording import Recording, undoing_failed_solves
 from goed_fd._pde.derivatives.assembled.record.tape import Tape, user_line
 from goed_fd._pde.derivatives.running import untaped
+from goed_fd._pde.derivatives.scripts.functionals import called_functional
 from goed_fd._pde.derivatives.taped import History, Taped, UserFunction
 from goed_fd._pde.linalg.direct import Factors
 from goed_fd._pde.linalg.layout import Layout
@@ -119,7 +120,7 @@ def running(function: UserFunction) -> AbstractContextManager:
 
 def diagnose(function: UserFunction, point: np.ndarray) -> str:
     """What left the tape."""
-    return suspects(function, point)
+    return called_functional(function, point) or suspects(function, point)
 
 
 @contextmanager
