@@ -17,7 +17,7 @@ from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.running import call_user
 from goed_fd._pde.derivatives.scripts.frozen import frozen_number, lost_numbers
 from goed_fd._pde.derivatives.scripts.loops import Updates, has_loop
-from goed_fd._pde.derivatives.scripts.replay import Replay
+from goed_fd._pde.derivatives.scripts.replay import Replay, duplicate
 from goed_fd._pde.derivatives.scripts.steps import Step, places
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.sparse import owned, values
@@ -117,9 +117,9 @@ class Audit:
         """The script's own output; and the tape's copy, unless that is from a replay or an earlier step."""
         functional = self._replay.functional
         output = functional.functional
-        found = [output]
+        found = [duplicate(output) if isinstance(output, fd.Function) else output]  # a component has no vector
         is_latest = self._replay.path and output.block_variable in self._replay.path[-1].block.get_outputs()
-        if is_latest and not self._was_called:
+        if is_latest and not self._was_called and output.block_variable.checkpoint is not None:
             found.append(output.block_variable.saved_output)
         return [functional.scale * owned(one, self._comm) for one in found]
 

@@ -24,7 +24,7 @@ _POWERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "the square root": lambda x: np.sqrt(abs(x)),
     "the square": np.square,
 }
-_FUNCTIONS = _POWERS | {
+_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = _POWERS | {
     "the logarithm": lambda x: np.log(abs(x)),
     "the decimal logarithm": lambda x: np.log10(abs(x)),
     "the exponential": np.exp,

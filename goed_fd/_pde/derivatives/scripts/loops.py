@@ -1,6 +1,7 @@
 """Finding an iteration that a script ended on a tolerance. On the tape it keeps the length that it had then."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +21,7 @@ _UNFINISHED = 2e-2
 
 def _feedback(replay: Replay) -> dict[Step, list[fd.Function]]:
     """For each solve, the Functions in its equation that the script computes from its solution, as ``old``."""
-    sources = defaultdict(set)
+    sources: dict[Hashable, set] = defaultdict(set)
     for step in replay.tape_steps:
         for place in step.writes:
             sources[place] |= step.reads

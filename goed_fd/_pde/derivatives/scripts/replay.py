@@ -13,7 +13,8 @@ from typing import Any
 import firedrake as fd
 import pyadjoint
 
-from goed_fd._pde.derivatives.running import untaped
+from goed_fd._core.errors import ModelError
+from goed_fd._pde.derivatives.running import MISTAKES, untaped
 from goed_fd._pde.derivatives.scripts.steps import Step, Terminals, leading_to, places, places_of, steps_of
 from goed_fd._pde.support.expressions import TERMINALS, checksum
 from goed_fd._pde.support.types import Terminal
@@ -58,7 +59,13 @@ def _run(step: Step) -> None:
         # Firedrake's block would take the number off the tape, and cannot copy another Constant.
         step.outputs[0].assign(block.get_dependencies()[0].saved_output)
     else:
-        block.recompute()
+        try:
+            block.recompute()
+        except (*MISTAKES, NotImplementedError) as error:
+            raise ModelError(
+                f"Firedrake cannot replay the {type(block).__name__} of the script's {block}: {error!r}. Write that "
+                "step in another way, or pass the model itself, as a plain function of m."
+            ) from error
     for variable in block.get_outputs():
         if isinstance(variable.output, TERMINALS) and variable.checkpoint is not None:
             variable.output.assign(variable.saved_output)

@@ -69,7 +69,7 @@ def components_of_a_vector(m):
     velocity = Function(fd.VectorFunctionSpace(m.function_space().mesh(), "CG", 1))
     velocity.interpolate(fd.as_vector([m, m**2]))
     T = steady(velocity[1], m.function_space())
-    velocity.sub(0).interpolate(T + m)
+    velocity.sub(0).assign(T + m)
     return velocity.sub(0), assemble(velocity**2 * dx)
 
 
