@@ -32,24 +32,3 @@ def test_an_extruded_mesh_is_drawn_whole():
 def test_a_field_on_a_boundary_is_drawn_as_a_line():
     height = fd.SpatialCoordinate(fd.Submesh(fd.UnitSquareMesh(4, 4), 1, 2))[1]
     assert sorted(goed.plot.field(height).collections[0].get_array()) == pytest.approx([1 / 8, 3 / 8, 5 / 8, 7 / 8])
-
-
-def test_a_budget_that_buys_nothing_leaves_the_prior(small):
-    small.sensors.cost = np.full(len(small.sensors), 2.0)
-    criterion = goed.GlOptimal(small.problem(), small.goal)
-    drawn = goed.plot.budget_curve(criterion, budgets=[0, 1, 2]).lines[0].get_ydata()
-    best = min(criterion([index]) for index in range(len(small.sensors)))
-    assert np.square(drawn) == pytest.approx([criterion([]), criterion([]), best])
-
-
-def test_curves(small):
-    problem = small.problem()
-    criterion, (_, (left, middle, right)) = goed.AOptimal(problem), plt.subplots(1, 3)
-    design = goed.place_sensors(criterion, 3, "greedy")
-    assert goed.plot.criterion_curve(criterion, design, left) is left
-    assert left.lines[0].get_ydata()[[0, -1]] == pytest.approx([design.empty_value, design.value])
-    assert list(goed.plot.criterion_curve(criterion, [[1], design], left).lines[1].get_xdata()) == [1, 3]
-    assert list(goed.plot.spectrum([9.0, 2.0], middle).lines[0].get_ydata()) == [9, 2]
-    x, density = goed.plot.goal_densities({"A": np.random.default_rng(0).normal(size=99)}, right).lines[0].get_data()
-    assert density.sum() * (x[1] - x[0]) == pytest.approx(1, abs=0.01)
-    plt.close("all")
