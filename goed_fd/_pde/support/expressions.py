@@ -33,27 +33,33 @@ def terminals(expression: Form | Expression) -> list[Terminal]:
         return sorted(found, key=lambda terminal: (isinstance(terminal, fd.Constant), terminal.count()))
     else:
         return []
-    return list({id(terminal): terminal for part in parts for terminal in terminals(part)}.values())
+    distinct = {id(terminal): terminal for part in parts for terminal in terminals(part)}
+    return list(distinct.values())
 
 
 def geometry(expression: Form | Expression) -> list[fd.Function]:
     """The coordinates of the meshes in a form or an expression."""
     if isinstance(expression, ufl.FormSum):
-        return list(dict.fromkeys(field for part in expression.components() for field in geometry(part)))
+        coordinates = [field for part in expression.components() for field in geometry(part)]
+        return list(dict.fromkeys(coordinates))
     if isinstance(expression, ufl.Form | ufl.classes.Expr):
         meshes: Sequence[Mesh] = ufl.domain.extract_domains(expression)
         return [mesh.coordinates for mesh in meshes]
     return []
 
 
+def varies_in_space(expression: Expression) -> bool:
+    """Whether an expression holds a geometric quantity, or a Function that is not in the Real space."""
+    if extract_type(expression, ufl.classes.GeometricQuantity):
+        return True
+    return not all(is_real(field.function_space()) for field in extract_type(expression, fd.Function))
+
+
 def is_number(value: object) -> bool:
-    """An assembled number stays one when it is multiplied by a Constant or by an unknown number."""
+    """Whether a value is one number. An assembled one stays so when it is multiplied by a Constant or an unknown."""
     if not isinstance(value, ufl.classes.Expr):
         return isinstance(value, numbers.Real | np.bool_)
-    varies = extract_type(value, ufl.classes.GeometricQuantity) or not all(
-        is_real(field.function_space()) for field in extract_type(value, fd.Function)
-    )
-    return not varies and not value.ufl_shape
+    return not varies_in_space(value) and not value.ufl_shape
 
 
 def as_result(number: float | Expression, mesh: Mesh) -> float | fd.Function:
@@ -64,9 +70,10 @@ def as_result(number: float | Expression, mesh: Mesh) -> float | fd.Function:
     target = fd.Function(fd.FunctionSpace(mesh, "R", 0))
     if all(isinstance(node, _ARITHMETIC) for node in unique_pre_traversal(number)):
         return target.assign(number)
-    target.interpolate(number)  # `assign` knows no function such as exp
+    target.interpolate(number)  # `assign` knows no function such as exp.
     # Firedrake interpolates cell by cell, so a rank without cells is left with zero.
-    found = mesh.comm.allgather(target.dat.data_ro.item() if mesh.cell_set.size else None)
+    own = target.dat.data_ro.item() if mesh.cell_set.size else None
+    found = mesh.comm.allgather(own)
     if None in found:
         target.dat.data[:] = next(value for value in found if value is not None)
     return target
@@ -82,14 +89,21 @@ def is_nodal(V: Space) -> bool:
     return bool(V.finat_element.has_pointwise_dual_basis and V.ufl_element().mapping() == "identity")
 
 
+def component_element(V: Space) -> ufl.AbstractFiniteElement:
+    """The element of one component of a vector or tensor field, or else the space's own."""
+    element = V.ufl_element()
+    return element.sub_elements[0] if element.sub_elements else element
+
+
 def primal(V: Space) -> Space:
     """`V`, or the space of which it is the dual."""
     return V.dual() if ufl.duals.is_dual(V) else V
 
 
 def checksum(held: Terminal | np.ndarray) -> int:
-    """Of this rank's values of a Function, a Constant or an array."""
+    """A checksum of this rank's values of a Function, a Constant or an array."""
     data = held if isinstance(held, np.ndarray) else held.dat.data_ro
-    if isinstance(data, tuple):  # of a mixed space
+    if isinstance(data, tuple):  # A mixed space has an array for each part.
         return hash(tuple(map(checksum, data)))
-    return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data)
+    as_bytes = np.ascontiguousarray(data).reshape(-1).view(np.uint8)
+    return zlib.crc32(as_bytes.data)

@@ -1,6 +1,7 @@
 """Working on several ranks, so that results and errors reach them all."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,8 @@ from goed_fd._core.ranks import agreed_seed, attempt, broadcast, on_root
 
 T = TypeVar("T")
 R = TypeVar("R")
+_SAME_RTOL = 1e-6  # Copies may differ this much, as iterative solves on two partitions do.
+_SOLVER_COLUMNS = 8  # The C kernels take so many columns at a time.
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
@@ -33,8 +36,21 @@ def first_row(comm: MPI.Comm, rows: int) -> int:
     return sum(comm.allgather(rows)[: comm.rank])
 
 
+def bounding_box(comm: MPI.Comm, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest of each coordinate, over the points (rows) of all ranks."""
+    low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high
+
+
+def _divide_up(numerator: int, denominator: int) -> int:
+    """The quotient, rounded up."""
+    return (numerator + denominator - 1) // denominator
+
+
 def _receive(comm: MPI.Comm, outcome: Any, root: int) -> Any:
-    return broadcast(pkl5.Intracomm(comm), outcome, root)  # pkl5 passes arrays of more than 2 GB too
+    """`broadcast`, for arrays of more than 2 GB too."""
+    return broadcast(pkl5.Intracomm(comm), outcome, root)
 
 
 def first_ranks_result(comm: MPI.Comm, work: Callable[[], R]) -> R:
@@ -46,7 +62,8 @@ class Communicators:
     """The ranks of one mesh (`comm`), the ensemble `members` that each hold a copy of it, and `everyone`."""
 
     def __init__(self, comm: MPI.Comm, ensemble: Any = None) -> None:
-        self.comm, self._ensemble = comm, ensemble  # an Ensemble frees its communicators when it is dropped
+        self.comm = comm
+        self._ensemble = ensemble  # An Ensemble frees its communicators when it is dropped.
         self.members = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
         self.everyone = comm if ensemble is None else ensemble.global_comm
 
@@ -59,13 +76,20 @@ class Communicators:
         """Do `work` on the first rank of the first member, for everyone."""
         return first_ranks_result(self.everyone, work)
 
+    def agreed(self, value: T) -> T:
+        """The first rank's value, for a decision that rounding must not make differently on another."""
+        return self.on_root(lambda: value)
+
     def everywhere(self, work: Callable[[], R]) -> R:
         """Do local `work` on every rank. If it fails on any, it fails on all."""
         outcome = attempt(work)
-        for error in self.everyone.allgather(outcome if isinstance(outcome, Exception) else None):
+        errors = self.everyone.allgather(outcome if isinstance(outcome, Exception) else None)
+        if isinstance(outcome, Exception):
+            raise outcome
+        for error in errors:
             if error is not None:
-                raise outcome if isinstance(outcome, Exception) else error
-        return outcome  # type: ignore[return-value]
+                raise error
+        return outcome
 
     def seed(self, seed: int | None) -> int:
         """Check a seed, or agree on a fresh one."""
@@ -74,7 +98,8 @@ class Communicators:
     def require_same(self, comm: MPI.Comm, numbers: np.ndarray, name: str) -> None:
         """Refuse numbers that should be copies on the ranks of `comm`, but are not."""
         first = _receive(comm, numbers, 0)
-        same = first.shape == numbers.shape and np.allclose(numbers, first, 1e-6, 1e-6 * abs(first).max(initial=0.0))
+        atol = _SAME_RTOL * abs(first).max(initial=0.0)
+        same = first.shape == numbers.shape and np.allclose(numbers, first, rtol=_SAME_RTOL, atol=atol)
         if anywhere(self.everyone, not same):
             raise ValueError(
                 f"{name} differs between ranks or ensemble members. Give each the same, and seed any random numbers, "
@@ -83,20 +108,35 @@ class Communicators:
 
     def share(self, work: Callable[[T], R], items: Sequence[T], label: str) -> Iterator[tuple[T, R]]:
         """Deal `items` to the members. Every member gets every item with its result, in order."""
-        size, rank = self.members.size, self.members.rank
+        size = self.members.size
+        rank = self.members.rank
         for first in progress(range(0, len(items), size), label):
             hand = items[first : first + size]
             mine = attempt(work, hand[rank]) if rank < len(hand) else None
             for owner, item in enumerate(hand):
                 yield item, _receive(self.members, mine, owner)
 
+    def add_up(self, work: Callable[[slice], Any], count: int, width: int, label: str, start: Any = 0.0) -> Any:
+        """Add to `start` what `work` gives for each of the shared batches of `count` columns."""
+        result = start
+        for _, term in self.share(work, self.batches(count, width), label):
+            result = result + term
+        return result
+
     def batches(self, count: int, width: int) -> list[slice]:
         """Cut `count` columns into nearly equal batches of at most `width`, as many for each member."""
-        grain = 8 if width % 8 == 0 and count >= 16 * self.members.size else 1  # the solvers work in eights
-        grains, rounds = -(-count // grain), -(-count // (width * self.members.size))
-        pieces = min(grains, rounds * self.members.size)
-        edges = [min(count, grain * -(-grains * i // pieces)) for i in range(1, pieces + 1)]
-        return [slice(start, stop) for start, stop in zip([0, *edges], edges, strict=False)]
+        members = self.members.size
+        # Where each member gets at least two of the solvers' groups of columns, no group is cut.
+        group = 1
+        if width % _SOLVER_COLUMNS == 0 and count >= 2 * _SOLVER_COLUMNS * members:
+            group = _SOLVER_COLUMNS
+        groups = _divide_up(count, group)
+        rounds = _divide_up(count, width * members)
+        pieces = min(groups, rounds * members)
+        edges = [0]
+        for piece in range(1, pieces + 1):
+            edges.append(min(count, group * _divide_up(groups * piece, pieces)))
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def columns(
         self, work: Callable[[slice], np.ndarray], shape: tuple[int, int], width: int, label: str

@@ -20,9 +20,9 @@ Unknown: TypeAlias = Any
 Data: TypeAlias = Any
 """A design's readings: an array or, where its sensors take unequal numbers, a list with an array for each."""
 Goal: TypeAlias = Callable[[Unknown], float]
+"""A user's function from ``m`` to the number that they want to know."""
 BlockMap: TypeAlias = Callable[[np.ndarray], np.ndarray]
-
-
+"""A linear map of blocks. A block is column-major, with this rank's rows and a column for each vector."""
 Terminal: TypeAlias = Any
 """A Function, a Cofunction or a Constant."""
 NullBasis: TypeAlias = Any
