@@ -23,7 +23,8 @@ class _ByColumn:
     """Firedrake's own solver, for a method that needs the form or the mesh, as geometric multigrid does."""
 
     def __init__(self, form: Form, V: Space, options: SolverOptions) -> None:
-        self._right, self._solution = fd.Cofunction(V.dual()), fd.Function(V)
+        self._right = fd.Cofunction(V.dual())
+        self._solution = fd.Function(V)
         problem = fd.LinearVariationalProblem(form, self._right, self._solution, constant_jacobian=True)
         parameters = {**converging(options.parameters), "ksp_rtol": min(options.rtol, RTOL)}
         self._solver = fd.LinearVariationalSolver(problem, solver_parameters=parameters)
@@ -46,4 +47,6 @@ def definite_inverse(form: Form, options: SolverOptions) -> Inverse:
     V = form.arguments()[0].function_space()
     if options.direct:
         return factorise(V, assemble_sparse(form).mat, singular=False)
-    return Iterative(V, [assemble_sparse(form)], options) if is_algebraic(options) else _ByColumn(form, V, options)
+    if is_algebraic(options):
+        return Iterative(V, [assemble_sparse(form)], options)
+    return _ByColumn(form, V, options)

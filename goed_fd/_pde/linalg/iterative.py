@@ -19,7 +19,13 @@ from goed_fd._pde.support.types import Space
 
 # A good design leaves a millionth of the prior variance, so derivatives need more digits than a state does.
 RTOL = 1e-10
-_WORTH_A_BLOCK = 3  # columns
+_SECOND_BEST_RTOL = 1e-8  # This is tried where RTOL is out of reach, and then the user's own.
+_ROUNDING_RTOL = 1e-14  # A relative tolerance below rounding only says that the absolute one decides.
+_SYMMETRY_RTOL = 1e-13
+_WORTH_A_BLOCK = 3  # Fewer columns are solved one by one.
+_BYTES_FOR_AN_ENTRY = 12  # A sparse matrix holds a double and an index.
+_BYTES_FOR_A_ROW = 3000  # This is a guess, for two operators that we cannot see and their preconditioners.
+# These preconditioners need nothing but an assembled matrix.
 _ALGEBRAIC = {
     "none",
     "jacobi",
@@ -43,14 +49,18 @@ Method = tuple[PETSc.KSP, Callable[[], AbstractContextManager]]
 def is_algebraic(options: SolverOptions) -> bool:
     """Whether the method needs only the assembled matrices, and not the forms or the mesh."""
     parameters = options.parameters
-    return (
-        all(basis is None for basis in options.bases)
-        and "pc_type" in parameters
-        and not (options.fixed and "gamg" in parameters.values())  # its levels depend on which zeros are stored
-        and all(value in _ALGEBRAIC for key, value in parameters.items() if key.endswith("pc_type"))
-        and all(value in ("aij", "baij") for key, value in parameters.items() if key.endswith("mat_type"))
-        and not any(key.endswith(("_fields", "python_type")) for key in parameters)
-    )
+    if "pc_type" not in parameters or any(basis is not None for basis in options.bases):
+        return False
+    if options.fixed and "gamg" in parameters.values():
+        return False  # Its levels depend on which zeros are stored, so ours would be another map.
+    for key, value in parameters.items():
+        if key.endswith("pc_type") and value not in _ALGEBRAIC:
+            return False
+        if key.endswith("mat_type") and value not in ("aij", "baij"):
+            return False
+        if key.endswith(("_fields", "python_type")):
+            return False
+    return True
 
 
 def converging(parameters: dict) -> dict:
@@ -60,6 +70,7 @@ def converging(parameters: dict) -> dict:
     if unchecked or parameters.get("ksp_type") in ("preonly", "richardson", "chebyshev"):
         parameters = {key: value for key, value in parameters.items() if not key.startswith("ksp_")}
         parameters.update(ksp_type="fgmres", ksp_max_it=1000)
+    # The right-hand sides of derivatives have any size, so only the relative tolerance may end a solve.
     return {**parameters, "ksp_atol": 1e-50}
 
 
@@ -77,39 +88,48 @@ class Iterative:
         options: SolverOptions,
         as_given: bool = False,
     ) -> None:
-        self._V, self._options, self._as_given = V, options, as_given
+        self._V = V
+        self._options = options
+        self._as_given = as_given
         parameters = {key: value for key, value in options.parameters.items() if not key.startswith(("snes_", "npc_"))}
         self._parameters = parameters if as_given else converging(parameters)
         self.by_petsc = as_given
         """Whether to ask PETSc for the transposed method, and not apply the method to the transposed matrix."""
         self._methods: dict[bool, Method] = {}
         self._build: Callable[[bool], Method]
-        if isinstance(matrices := operators, list):
-            self._symmetric = all(map(self._is_symmetric, matrices))
-            self._build = partial(_from_matrices, matrices, self._V, self._parameters)
-            count(self, 2 * 12 * matrices[-1].mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+        if isinstance(operators, list):
+            self._symmetric = all(map(self._is_symmetric, operators))
+            self._build = partial(_from_matrices, operators, V, self._parameters)
+            entries = operators[-1].mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+            count(self, 2 * _BYTES_FOR_AN_ENTRY * entries)  # A preconditioner is taken to be twice its matrix.
         else:
             self._symmetric = False
-            self._build = partial(matrices, self._parameters)
-            count(self, 3000 * rows(self._V))  # a guess, for two operators and their preconditioners
-        # Below rounding, a relative tolerance only says that the absolute one decides.
-        tightest = min(options.rtol, RTOL) if options.rtol > 1e-14 else RTOL
-        self._tolerances = sorted({tightest, max(tightest, 1e-8), max(tightest, options.rtol)})
+            self._build = partial(operators, self._parameters)
+            count(self, _BYTES_FOR_A_ROW * rows(V))
+        tightest = min(options.rtol, RTOL) if options.rtol > _ROUNDING_RTOL else RTOL
+        self._tolerances = sorted({tightest, max(tightest, _SECOND_BEST_RTOL), max(tightest, options.rtol)})
+        """Those that have not yet proved out of reach, tightest first."""
 
     def _is_symmetric(self, matrix: Sparse) -> bool:
-        probes = np.asfortranarray(np.random.default_rng(self._V.comm.rank).standard_normal((rows(self._V), 2)))
-        products = total(self._V.comm, probes.T @ (images := matrix @ probes))
-        return abs(products[0, 1] - products[1, 0]) <= 1e-13 * total(self._V.comm, (images**2).sum((0, 1))[None]) ** 0.5
+        """Whether ``xᵀ A y = yᵀ A x`` to rounding, for two random vectors."""
+        comm = self._V.comm
+        probes = np.asfortranarray(np.random.default_rng(comm.rank).standard_normal((rows(self._V), 2)))
+        images = matrix @ probes
+        products = total(comm, probes.T @ images)
+        size = np.sqrt(comm.allreduce(np.square(images).sum()))
+        return bool(abs(products[0, 1] - products[1, 0]) <= _SYMMETRY_RTOL * size)
 
     def method(self, transposed: bool = False) -> Method:
         """The solver for the matrix, or for its transpose."""
-        transposed &= not self._symmetric
+        if self._symmetric:
+            transposed = False
         if transposed not in self._methods:
             self._methods[transposed] = self._build(transposed)
         return self._methods[transposed]
 
     @cached_property
     def _multigrid(self) -> BlockMultigrid | None:
+        """The same method for a whole block at once, where there is one."""
         if self._as_given or not self._symmetric or self._parameters["pc_type"] != "gamg":
             return None
         ksp, surroundings = self.method()
@@ -119,28 +139,35 @@ class Iterative:
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
-        result = np.empty(block.shape, order="F")
         try:
-            ksp, surroundings = self.method(transposed and not self.by_petsc)
             if block.shape[1] >= _WORTH_A_BLOCK and self._multigrid:
-                if (solved := self._multigrid.solve(block, self._tolerances[0])) is not None:
+                solved = self._multigrid.solve(block, self._tolerances[0])
+                if solved is not None:
                     return solved
-                self._multigrid = None
-            solution, right = ksp.getOperators()[0].createVecs()
-            with surroundings():
-                for column in range(block.shape[1]):
-                    right.array_w[:] = block[:, column]
-                    solution.zeroEntries()
-                    if self._as_given:
-                        (ksp.solveTranspose if transposed and self.by_petsc else ksp.solve)(right, solution)
-                    else:
-                        self._converge(ksp, right, solution)
-                    result[:, column] = solution.array_r
+                self._multigrid = None  # It did not converge, so PETSc takes over for good.
+            return self._by_column(block, transposed)
         except PETSc.Error as error:
             raise self._failure(" ".join(str(error).split())) from error
+
+    def _by_column(self, block: np.ndarray, transposed: bool) -> np.ndarray:
+        result = np.empty(block.shape, order="F")
+        ksp, surroundings = self.method(transposed and not self.by_petsc)
+        solution, right = ksp.getOperators()[0].createVecs()
+        with surroundings():
+            for column in range(block.shape[1]):
+                right.array_w[:] = block[:, column]
+                solution.zeroEntries()
+                if not self._as_given:
+                    self._converge(ksp, right, solution)
+                elif transposed and self.by_petsc:
+                    ksp.solveTranspose(right, solution)
+                else:
+                    ksp.solve(right, solution)
+                result[:, column] = solution.array_r
         return result
 
     def _converge(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve to the tightest of the tolerances that can be reached."""
         while True:
             ksp.rtol = self._tolerances[0]
             ksp.solve(right, solution)
@@ -148,7 +175,7 @@ class Iterative:
                 return
             if len(self._tolerances) == 1:
                 raise self._failure(_REASONS.get(ksp.reason, str(ksp.reason)))
-            del self._tolerances[0]  # out of reach, so settle for less
+            del self._tolerances[0]
             solution.zeroEntries()
 
     def _failure(self, reason: str) -> SolveError:
@@ -161,14 +188,19 @@ class Iterative:
 
 
 def _from_matrices(matrices: list[Sparse], V: Space, parameters: dict, transposed: bool) -> Method:
+    """The method of these parameters, for a matrix and perhaps another to precondition it with."""
+    if transposed:
+        matrices = [matrix.T for matrix in matrices]
     ksp = PETSc.KSP().create(V.comm)
-    ksp.setOperators(*((matrix.T if transposed else matrix).mat for matrix in matrices))
+    ksp.setOperators(*(matrix.mat for matrix in matrices))
     manager = petsctools.OptionsManager(parameters, default_prefix="goed_ksp")
     manager.set_from_options(ksp)
     if ksp.pc.getType() == "fieldsplit":
+        # A bare matrix does not know the parts of its mixed space.
+        first, _ = matrices[0].mat.owner_range
+        slices = consecutive([rows(part) for part in V])
         with manager.inserted_options():
-            first = matrices[0].mat.owner_range[0]
-            for index, (part, own) in enumerate(zip(V, consecutive([rows(part) for part in V]), strict=True)):
+            for index, (part, own) in enumerate(zip(V, slices, strict=True)):
                 indices = PETSc.IS().createStride(own.stop - own.start, first + own.start, 1, V.comm)
                 indices.setBlockSize(part.block_size)
                 ksp.pc.setFieldSplitIS((part.name or str(index), indices))

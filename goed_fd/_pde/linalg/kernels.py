@@ -14,13 +14,13 @@ from goed_fd._core.ranks import warn, world
 
 def _compile(source: str) -> ctypes.CDLL:
     """Compile and cache C code as Firedrake's own kernels are. It may call PETSc."""
-    from pyop2 import compilation  # a later Firedrake may lack it
+    from pyop2 import compilation  # A later Firedrake may lack it, which `kernels` must survive.
 
     headers = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    folders = [
-        flag for prefix in ("-L", "-Wl,-rpath,") for flag in petsctools.get_petsc_dirs(prefix=prefix, subdir="lib")
-    ]
-    return compilation.load(source, "c", cppargs=tuple(headers), ldargs=(*folders, "-lpetsc"), comm=MPI.COMM_SELF)
+    libraries = petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
+    run_paths = petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
+    linking = (*libraries, *run_paths, "-lpetsc")
+    return compilation.load(source, "c", cppargs=tuple(headers), ldargs=linking, comm=MPI.COMM_SELF)
 
 
 @cache
@@ -29,7 +29,7 @@ def kernels(name: str) -> Any:
     try:
         return _compile(files(__package__).joinpath(f"{name}.c").read_text(encoding="utf-8"))
     except Exception as error:
-        cause = " ".join(str(error).split())[:300]
+        cause = " ".join(str(error).split())[:300]  # A compiler's report can run to pages.
     warn(
         world(),
         f"goed_fd could not compile {name}.c, so it is slower, with the same results. Try a newer C compiler. {cause}",

@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -19,22 +20,36 @@ class Layout:
         Each field's space, its name (dotted if parts are nested; empty for a lone field) and its rows in a column.
     parts
         The named layouts, if there are any.
+    rows, dim
+        How many rows of a column this rank owns, and how many all ranks own together.
     """
 
     def __init__(self, content: "Space | Mapping[str, Layout]") -> None:
-        self.parts: dict[str, Layout] = dict(content) if isinstance(content, Mapping) else {}
-        self.spaces: list[Space] = [V for part in self.parts.values() for V in part.spaces] or [content]
-        nested = [f"{name}.{inner}".rstrip(".") for name, part in self.parts.items() for inner in part.names]
-        self.names: list[str] = nested or [""]
+        self.parts: dict[str, Layout] = {}
+        self.spaces: list[Space] = []
+        self.names: list[str] = []
+        self._tuple: Any = None
+        if isinstance(content, Mapping):
+            self.parts = dict(content)
+            self._tuple = namedtuple("Unknowns", list(content))  # type: ignore[misc]
+            for name, part in content.items():
+                self.spaces += part.spaces
+                self.names += [f"{name}.{inner}" if inner else name for inner in part.names]
+        else:
+            self.spaces = [content]
+            self.names = [""]
         self.slices = consecutive([rows(V) for V in self.spaces])
-        self.rows, self.dim = self.slices[-1].stop, sum(V.dim() for V in self.spaces)
+        self.rows = self.slices[-1].stop
+        self.dim = sum(V.dim() for V in self.spaces)
         self.comm = self.spaces[0].comm
-        self._tuple = namedtuple("Unknowns", list(self.parts)) if self.parts else None  # type: ignore[misc]
 
     def fields(self, column: np.ndarray, name: str | None = None) -> list[fd.Function]:
         """A new Function for each field of a column."""
-        each = zip(self.spaces, self.slices, self.names, strict=True)
-        return [as_function(V, column[place], f"{own} {name or ''}".strip() or None) for V, place, own in each]
+        fields = []
+        for V, place, own_name in zip(self.spaces, self.slices, self.names, strict=True):
+            full_name = " ".join(filter(None, [own_name, name]))
+            fields.append(as_function(V, column[place], full_name or None))
+        return fields
 
     def pack(self, fields: Sequence[fd.Function]) -> Unknown:
         """The fields as the user's functions take them."""

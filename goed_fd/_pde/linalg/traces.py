@@ -6,11 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from goed_fd._pde.linalg.white import WhiteSpace
+from goed_fd._pde.linalg.white import WhiteSpace, side_by_side
 from goed_fd._pde.support.parallel import Communicators
 from goed_fd._pde.support.types import BlockMap
 
-PROBE_ACCURACY = 1e-3  # far below the probes' own scatter
+PROBE_ACCURACY = 1e-3  # This error in the probes' covariance is far below their own scatter.
+PROBES = 16  # A trace starts with so many, unless the user says otherwise.
+_MOST_PROBES_IN_A_ROUND = 128
+_MOST_VECTORS = 512
+_MOST_NUMBERS = 1.2e8  # The subspace takes at most about 1 GB.
+_CLEAR_GAIN = 0.8  # Errors are only estimates, so a control variate must lower the relative one to this fraction.
 
 
 class Estimate(NamedTuple):
@@ -34,7 +39,7 @@ def traces(
     *,
     outside: np.ndarray | None = None,
     seed: int = 0,
-    probes: int = 16,
+    probes: int = PROBES,
 ) -> tuple[Estimate, Estimate]:
     """``tr(X)`` and ``tr(X²)`` of a self-adjoint `operator` X, over the complement of the orthonormal `outside`.
 
@@ -43,27 +48,40 @@ def traces(
     meshes). Every term of the second is a sum of squares, so nothing cancels.
     """
     basis = space.empty() if outside is None else outside
-    known, drawn, probes = np.zeros(2), 0, max(probes, 2)
+    most = min(_MOST_VECTORS, _MOST_NUMBERS / space.dim)
+    probes = max(probes, 2)  # One probe gives no error.
+    drawn = 0
+    trace_inside = 0.0
+    square_inside = 0.0
 
-    def measure(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def measure(block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """``X z``, ``zᵀ X z`` and ``|X z|²`` for each column z."""
         images = space.apply(operator, block, comms, "Summing the variance")
-        return images, np.array([space.dots(block, images), space.dots(images, images)])
+        return images, space.dots(block, images), space.dots(images, images)
 
-    def probe(columns: range, batch: slice) -> np.ndarray:
+    def draw(columns: range, batch: slice) -> np.ndarray:
         return space.without(basis, space.draw(seed, columns[batch], PROBE_ACCURACY))
 
     while True:
-        shape, columns = (space.rows, probes), range(drawn, drawn + probes)
-        images, samples = measure(comms.columns(partial(probe, columns), shape, space.width, "Estimating the variance"))
-        trace, square = (Estimate.mean_of(part + rest) for part, rest in zip(known, samples, strict=True))
-        if drawn + probes > min(512, 1.2e8 / space.dim) or comms.on_root(partial(enough, trace, square)):
+        columns = range(drawn, drawn + probes)
+        drawn += probes
+        images, trace_samples, square_samples = measure(
+            comms.columns(partial(draw, columns), (space.rows, probes), space.width, "Estimating the variance")
+        )
+        trace = Estimate.mean_of(trace_inside + trace_samples)
+        square = Estimate.mean_of(square_inside + square_samples)
+        if drawn > most or comms.on_root(partial(enough, trace, square)):
             return trace, square
+
+        # The images of the probes lean towards the dominant directions, so they join the subspace.
         fresh = space.extension(basis, images, comms)
         if not fresh.shape[1]:
             return trace, square
-        known += measure(fresh)[1].sum(axis=1)
-        basis, drawn = np.concatenate([basis.T, fresh.T]).T, drawn + probes
-        probes = max(probes, min(drawn, 128))
+        trace_terms, square_terms = measure(fresh)[1:]
+        trace_inside += trace_terms.sum()
+        square_inside += square_terms.sum()
+        basis = side_by_side(basis, fresh)
+        probes = max(probes, min(drawn, _MOST_PROBES_IN_A_ROUND))
 
 
 def controlled_mean(true: np.ndarray, control: np.ndarray, expected: Estimate) -> Estimate:
@@ -71,10 +89,15 @@ def controlled_mean(true: np.ndarray, control: np.ndarray, expected: Estimate) -
 
     The ratio's error is the jackknife's, which allows for a few samples that outweigh the rest.
     """
-    plain, count = Estimate.mean_of(true), len(true)
+    plain = Estimate.mean_of(true)
+    # With one sample left out, at least two must be left in the ratio's denominator.
     if not np.isfinite(control).all() or np.count_nonzero(control) < 3:
         return plain
-    ratio, without_each = true.sum() / control.sum(), (true.sum() - true) / (control.sum() - control)
-    error = np.hypot(expected.value * np.sqrt(count - 1) * without_each.std(), ratio * expected.error)
-    better = error * plain.value < 0.8 * plain.error * ratio * expected.value
-    return Estimate(ratio * expected.value, float(error)) if better else plain
+    ratio = true.sum() / control.sum()
+    ratios_without_each = (true.sum() - true) / (control.sum() - control)
+    sampling_error = expected.value * np.sqrt(len(true) - 1) * ratios_without_each.std()
+    error = np.hypot(sampling_error, ratio * expected.error)
+    controlled = Estimate(ratio * expected.value, float(error))
+    if controlled.error * plain.value < _CLEAR_GAIN * plain.error * controlled.value:
+        return controlled
+    return plain
