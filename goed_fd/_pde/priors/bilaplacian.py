@@ -2,6 +2,8 @@
 
 from __future__ import annotations  # so that help() shows short signatures
 
+from contextlib import suppress
+
 import firedrake as fd
 import numpy as np
 import petsctools
@@ -19,14 +21,18 @@ from goed_fd._pde.priors.footprint import on_footprint
 from goed_fd._pde.support.expressions import checksum, is_real
 from goed_fd._pde.support.types import Expression, Field, Mesh, Space
 
+_SYMMETRY_RTOL = 1e-12
+
 
 def _spaces(V: Space) -> tuple[Space, Space]:
     """The unknown's checked space, and the one with the same coefficients on which the covariance is defined."""
     if not isinstance(V, fd.functionspaceimpl.WithGeometry):
         raise TypeError(f"V must be a Firedrake function space, not a {type(V).__name__}.")
     if len(V) == 1 and not is_real(V):
-        V = V.collapse() if V.parent else V
-        if (own := on_footprint(V)).ufl_element() in ufl.H1:
+        if V.parent:
+            V = V.collapse()
+        own = on_footprint(V)
+        if own.ufl_element() in ufl.H1:
             return V, own
     raise ValueError(
         'The prior needs one continuous space, such as FunctionSpace(mesh, "CG", 1). For a discontinuous '
@@ -34,25 +40,29 @@ def _spaces(V: Space) -> tuple[Space, Space]:
     )
 
 
+def _is_symmetric_definite(tensor: np.ndarray) -> bool:
+    is_symmetric = np.allclose(tensor, tensor.T, rtol=0, atol=_SYMMETRY_RTOL * abs(tensor).max())
+    return bool(is_symmetric and np.linalg.eigvalsh(tensor).min() > 0)
+
+
 def _tensor(anisotropy: ArrayLike | Expression, mesh: Mesh) -> np.ndarray | Expression:
     """A checked anisotropy tensor: an array if it is constant, else the user's UFL expression."""
     dimension = mesh.geometric_dimension
-    if isinstance(anisotropy, ufl.classes.Expr) and anisotropy.ufl_shape == (dimension, dimension):
-        if domains := ufl.domain.extract_domains(anisotropy):
-            if set(domains) != {mesh}:
-                raise ValueError(
-                    "anisotropy must live on the prior's mesh, and be constant for a field that is constant in the "
-                    "vertical."
-                )
+    shape = (dimension, dimension)
+    if isinstance(anisotropy, ufl.classes.Expr) and anisotropy.ufl_shape == shape:
+        domains = set(ufl.domain.extract_domains(anisotropy))
+        if domains == {mesh}:
             return anisotropy
+        if domains:
+            raise ValueError(
+                "anisotropy must live on the prior's mesh, and be constant for a field that is constant in the "
+                "vertical."
+            )
         anisotropy = [[float(anisotropy[i, j]) for j in range(dimension)] for i in range(dimension)]
-    try:
+    with suppress(TypeError, ValueError):  # What is no array of numbers gets the message below.
         tensor = np.array(anisotropy, dtype=float)
-        if tensor.shape == (dimension, dimension) and np.allclose(tensor, tensor.T, 0, 1e-12 * abs(tensor).max()):
-            if np.linalg.eigvalsh(tensor).min() > 0:
-                return tensor
-    except (TypeError, ValueError):
-        pass
+        if tensor.shape == shape and _is_symmetric_definite(tensor):
+            return tensor
     raise ValueError(f"anisotropy must be a symmetric positive definite {dimension} × {dimension} matrix.")
 
 
@@ -102,16 +112,19 @@ class BiLaplacianPrior(Prior):
         solver_parameters: dict | None = None,
     ) -> None:
         V, own = _spaces(V)
-        self._gamma, self._delta = positive_number(gamma, "gamma"), positive_number(delta, "delta")
+        self._gamma = positive_number(gamma, "gamma")
+        self._delta = positive_number(delta, "delta")
         tensor = None if anisotropy is None else _tensor(anisotropy, own.mesh())
-        options = SolverOptions.for_definite(own, "gamg")
-        if solver_parameters is not None:
+        if solver_parameters is None:
+            options = SolverOptions.for_definite(own, "gamg")
+        else:
             options = SolverOptions(petsctools.flatten_parameters(solver_parameters))
         self._operator = Elliptic(own, tensor, options)
         self._solver = self._operator.inverse(self._gamma, self._delta, 1.0 if robin else None)
         self._scale: np.ndarray | None = None
         super().__init__(as_field(V, mean, "mean"), own, quick=options.direct)
-        self._anchors.append(V)  # a footprint is a copy, which does not move with the mesh
+        # A footprint is a copy, which does not move with the mesh, so the mesh itself is watched too.
+        self._anchors.append(V)
         self._coordinates.append(checksum(V.mesh().coordinates))
 
     @classmethod
@@ -153,7 +166,10 @@ class BiLaplacianPrior(Prior):
         prior = cls(V, gamma, delta, mean, robin=True, anisotropy=tensor, solver_parameters=solver_parameters)
         usual = matern.Root(gamma, delta, prior._solver, None)
         fitted = matern.fitted(prior._operator, prior._space.fields[0].mass, usual, level, lengths)
-        prior._gamma, prior._delta, prior._solver, prior._scale = fitted
+        prior._gamma = fitted.gamma
+        prior._delta = fitted.delta
+        prior._solver = fitted.solver
+        prior._scale = fitted.scale
         if profile is not None:
             prior._scale = profile if fitted.scale is None else profile * fitted.scale
         return prior
@@ -168,9 +184,11 @@ class BiLaplacianPrior(Prior):
         """The coefficient of the identity."""
         return self._delta
 
+    def _scaled(self, block: np.ndarray) -> np.ndarray:
+        return block if self._scale is None else self._scale[:, None] * block
+
     def root(self, noise: np.ndarray) -> np.ndarray:
-        field = self._solver.solve(noise)
-        return field if self._scale is None else self._scale[:, None] * field
+        return self._scaled(self._solver.solve(noise))
 
     def root_transpose(self, duals: np.ndarray) -> np.ndarray:
-        return self._solver.solve(duals if self._scale is None else self._scale[:, None] * duals)
+        return self._solver.solve(self._scaled(duals))

@@ -10,6 +10,8 @@ from goed_fd._pde.linalg.definite import Inverse, definite_inverse
 from goed_fd._pde.linalg.options import SolverOptions
 from goed_fd._pde.support.types import Expression, Field, Form, Space
 
+_ROBIN_DIVISOR = 1.42  # With this, the variance at a lone wall is about that of free space.
+
 
 @dataclass(frozen=True)
 class Elliptic:
@@ -21,20 +23,29 @@ class Elliptic:
 
     def on_boundary(self, weight: Field, integrand: Expression) -> Form:
         """An integral over the whole boundary. A weight that varies does not raise its quadrature degree."""
-        mesh, measures = self.V.mesh(), [fd.ds]
-        if mesh.extruded:
-            measures = [fd.ds_v] if mesh.extruded_periodic else [fd.ds_v, fd.ds_t, fd.ds_b]
+        mesh = self.V.mesh()
+        if not mesh.extruded:
+            measures = [fd.ds]
+        elif mesh.extruded_periodic:
+            measures = [fd.ds_v]
+        else:
+            measures = [fd.ds_v, fd.ds_t, fd.ds_b]
         if not isinstance(weight, float):
-            measures = [measure(degree=2 * int(np.max(self.V.ufl_element().degree()))) for measure in measures]
+            degree = int(np.max(self.V.ufl_element().degree()))
+            measures = [measure(degree=2 * degree) for measure in measures]
         return sum(weight * integrand * measure for measure in measures)
 
     def inverse(self, gamma: float, delta: float, robin: Field | None) -> Inverse:
         """The solver, with `robin` times the usual Robin term."""
-        u, v = fd.TrialFunction(self.V), fd.TestFunction(self.V)
+        u = fd.TrialFunction(self.V)
+        v = fd.TestFunction(self.V)
         flux = fd.grad(u)
-        if self.tensor is not None:
-            flux = fd.dot(flux, fd.Constant(self.tensor) if isinstance(self.tensor, np.ndarray) else self.tensor)
+        if isinstance(self.tensor, np.ndarray):
+            flux = fd.dot(flux, fd.Constant(self.tensor))
+        elif self.tensor is not None:
+            flux = fd.dot(flux, self.tensor)
         form = (fd.Constant(delta) * fd.inner(u, v) + fd.Constant(gamma) * fd.inner(flux, fd.grad(v))) * fd.dx
         if robin is not None:
-            form += self.on_boundary(robin, fd.Constant(math.sqrt(gamma * delta) / 1.42) * fd.inner(u, v))
+            coefficient = fd.Constant(math.sqrt(gamma * delta) / _ROBIN_DIVISOR)
+            form += self.on_boundary(robin, coefficient * fd.inner(u, v))
         return definite_inverse(form, self.options)

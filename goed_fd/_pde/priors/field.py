@@ -6,13 +6,12 @@ from collections.abc import Mapping
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
 
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.sparse import as_function, rows, values
-from goed_fd._pde.support.expressions import is_nodal, is_real
+from goed_fd._pde.support.expressions import is_nodal, is_real, varies_in_space
 from goed_fd._pde.support.parallel import anywhere
-from goed_fd._pde.support.types import Field, Space
+from goed_fd._pde.support.types import Expression, Field, Space
 
 
 def _uniform(V: Space, number: float) -> np.ndarray:
@@ -24,27 +23,31 @@ def _uniform(V: Space, number: float) -> np.ndarray:
     return values(fd.Function(V).project(fd.Constant(np.full(V.value_shape, number))))
 
 
+def _coefficients(V: Space, expression: Expression, name: str) -> np.ndarray:
+    """The coefficients of an expression's interpolant."""
+    other_meshes = set(ufl.domain.extract_domains(expression)) - {W.mesh() for W in V}
+    if expression.ufl_shape != V.value_shape or other_meshes:
+        raise ValueError(
+            f"{name} must live on the prior's mesh and have the shape {V.value_shape}. Interpolate it into the "
+            "prior's function space first."
+        )
+    if len(V) > 1 or not is_real(V):
+        return values(fd.Function(V).interpolate(expression))
+    if varies_in_space(expression):
+        raise ValueError(f"{name} must be one number, but it varies in space.")
+    return _uniform(V, float(expression))
+
+
 def as_field(V: Space, value: Field, name: str) -> fd.Function:
     """A private, finite Function in `V`, from a Function, a UFL expression or a number."""
     if isinstance(value, fd.Function) and value.function_space() == V:
         coefficients = values(value)
     elif isinstance(value, numbers.Real):
         coefficients = _uniform(V, float(value))
-    elif not isinstance(value, ufl.classes.Expr):
-        raise TypeError(f"{name} must be a Function, a UFL expression or a number, not a {type(value).__name__}.")
-    elif value.ufl_shape != V.value_shape or set(ufl.domain.extract_domains(value)) - {W.mesh() for W in V}:
-        raise ValueError(
-            f"{name} must live on the prior's mesh and have the shape {V.value_shape}. Interpolate it into the "
-            "prior's function space first."
-        )
-    elif len(V) > 1 or not is_real(V):
-        coefficients = values(fd.Function(V).interpolate(value))
-    elif extract_type(value, ufl.classes.GeometricQuantity) or not all(
-        is_real(field.function_space()) for field in extract_type(value, fd.Function)
-    ):
-        raise ValueError(f"{name} must be one number, but it varies in space.")
+    elif isinstance(value, ufl.classes.Expr):
+        coefficients = _coefficients(V, value, name)
     else:
-        coefficients = _uniform(V, float(value))
+        raise TypeError(f"{name} must be a Function, a UFL expression or a number, not a {type(value).__name__}.")
     if anywhere(V.comm, not np.isfinite(coefficients).all()):
         raise ValueError(f"{name} has values that are not finite. Replace its NaN and infinite values.")
     return as_function(V, coefficients, name)
@@ -61,8 +64,10 @@ def as_column(layout: Layout, value: Field, name: str) -> np.ndarray:
             f"{name} must have a value for each of {wanted}: a dict, or a named tuple such as prior.mean, not a "
             f"{type(value).__name__}."
         )
-    if lacking := [part for part in layout.parts if part not in given]:
+    lacking = [part for part in layout.parts if part not in given]
+    if lacking:
         raise ValueError(f"{name} lacks {', '.join(lacking)}. Give a value for each of {wanted}.")
-    if unknown := [repr(part) for part in given if part not in layout.parts]:
+    unknown = [repr(part) for part in given if part not in layout.parts]
+    if unknown:
         raise ValueError(f"{name} has {', '.join(unknown)}, but the prior's unknowns are {wanted}.")
     return np.concatenate([as_column(part, given[own], f"{own} of {name}") for own, part in layout.parts.items()])

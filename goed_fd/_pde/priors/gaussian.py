@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from goed_fd._pde.linalg.layout import Layout
+from goed_fd._pde.linalg.noise import ROUGH_ACCURACY
 from goed_fd._pde.linalg.white import Numbers, WhiteSpace, parts_of
 from goed_fd._pde.support.memo import Memo
 from goed_fd._pde.support.types import BlockMap
@@ -50,8 +51,15 @@ class Gaussian:
     def field_space(self, field: int) -> WhiteSpace:
         """One field's own space, with its L2 inner product."""
         V = self.layout.spaces[field]
-        shared = [part for part in self.space.fields if part.V == V][:1]
-        return self.memo.remember(("space", field), lambda: WhiteSpace(shared or parts_of(V)))
+
+        def build() -> WhiteSpace:
+            # If the noise lives on the same space, its mass matrix is not assembled again.
+            for part in self.space.fields:
+                if part.V == V:
+                    return WhiteSpace([part])
+            return WhiteSpace(parts_of(V))
+
+        return self.memo.remember(("space", field), build)
 
     def direction(self) -> np.ndarray:
         """The sum of the `directions`."""
@@ -62,12 +70,15 @@ class Gaussian:
         """For each field by name, a perturbation of the prior's own size, along which derivatives are checked."""
 
         def typical() -> np.ndarray:
-            noise = self.space.draw(0, range(1), 1e-2)
+            noise = self.space.draw(0, range(1), ROUGH_ACCURACY)
             for part, rows in zip(self.space.parts, self.space.slices, strict=True):
-                if isinstance(part, Numbers) and part.rows:  # a few numbers may all be small by chance
+                if isinstance(part, Numbers) and part.rows:  # A few numbers may all be small by chance.
                     noise[rows] /= np.sqrt(np.mean(noise[rows] ** 2))
             return self.apply_sqrt(noise)
 
         drawn = self.memo.remember("direction", typical)
-        each = enumerate(zip(self.layout.names, self.layout.slices, strict=True))
-        return {name: self.only(field, drawn[rows])[:, 0] for field, (name, rows) in each}
+        directions = {}
+        for field, name in enumerate(self.layout.names):
+            own = drawn[self.layout.slices[field]]
+            directions[name] = self.only(field, own)[:, 0]
+        return directions

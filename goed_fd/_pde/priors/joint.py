@@ -46,30 +46,36 @@ class JointPrior(Prior):
             if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
                 raise ValueError(f"{name!r} cannot name an unknown. Use a Python name that starts with a letter.")
         self._priors = priors
-        self._each = [gaussian_of(prior) for prior in priors.values()]
-        self._comm = self._each[0].layout.comm
-        for name, part in zip(priors, self._each, strict=True):
+        self._gaussians = [gaussian_of(prior) for prior in priors.values()]
+        self._comm = self._gaussians[0].layout.comm
+        for name, part in zip(priors, self._gaussians, strict=True):
             if MPI.Comm.Compare(part.layout.comm, self._comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise ValueError(f"The mesh of {name} is on another communicator. Give all meshes the same comm=.")
-        layout = Layout({name: part.layout for name, part in zip(priors, self._each, strict=True)})
-        self._noise_rows = consecutive([part.space.rows for part in self._each])
-        self._field_rows = consecutive([part.layout.rows for part in self._each])
-        mean = layout.unknown(np.concatenate([part.mean for part in self._each]), "mean")
-        super().__init__(mean, list(priors.values()), quick=all(part.quick for part in self._each))
+        layout = Layout({name: part.layout for name, part in zip(priors, self._gaussians, strict=True)})
+        self._noise_rows = consecutive([part.space.rows for part in self._gaussians])
+        self._field_rows = consecutive([part.layout.rows for part in self._gaussians])
+        mean = layout.unknown(np.concatenate([part.mean for part in self._gaussians]), "mean")
+        super().__init__(mean, list(priors.values()), quick=all(part.quick for part in self._gaussians))
 
     def _by_part(self, maps: list[BlockMap], block: np.ndarray, given: list[slice], made: list[slice]) -> np.ndarray:
+        """Apply each part's map to its `given` rows of a block, for its `made` rows of the result."""
         results = []
-        for apply, rows, result in zip(maps, given, made, strict=True):
-            needed = anywhere(self._comm, block[rows, :1].any() or block[rows].any())
-            results.append(apply(block[rows]) if needed else np.zeros((result.stop - result.start, block.shape[1])))
+        for apply, given_rows, made_rows in zip(maps, given, made, strict=True):
+            own = block[given_rows]
+            # A solve with zeros is skipped. The first column usually shows that there are others, and sooner.
+            is_needed = own[:, :1].any() or own.any()
+            if anywhere(self._comm, is_needed):
+                results.append(apply(own))
+            else:
+                results.append(np.zeros((made_rows.stop - made_rows.start, block.shape[1])))
         return stack(results)
 
     def root(self, noise: np.ndarray) -> np.ndarray:
-        return self._by_part([part.root for part in self._each], noise, self._noise_rows, self._field_rows)
+        return self._by_part([part.root for part in self._gaussians], noise, self._noise_rows, self._field_rows)
 
     def root_transpose(self, duals: np.ndarray) -> np.ndarray:
-        return self._by_part([part.whiten for part in self._each], duals, self._field_rows, self._noise_rows)
+        return self._by_part([part.whiten for part in self._gaussians], duals, self._field_rows, self._noise_rows)
 
     def _sources(self, left: np.ndarray, right: np.ndarray) -> dict[str, np.ndarray]:
-        each = zip(self._priors, self._each, self._noise_rows, strict=True)
+        each = zip(self._priors, self._gaussians, self._noise_rows, strict=True)
         return {name: part.space.inner(left[rows], right[rows]) for name, part, rows in each}

@@ -19,6 +19,26 @@ from goed_fd._pde.support.parallel import anywhere, total
 from goed_fd._pde.support.types import Field, Mesh
 
 
+def _checked_modes(modes: Iterable[fd.Function]) -> list[fd.Function]:
+    """A list of at least one Function, all in one space."""
+    if isinstance(modes, ufl.classes.Expr) or not isinstance(modes, Iterable):
+        raise TypeError(f"modes must be a list of Functions, not a {type(modes).__name__}.")
+    modes = list(modes)
+    if not modes:
+        raise ValueError("There are no modes. Give at least one Function.")
+    for index, mode in enumerate(modes):
+        if not isinstance(mode, fd.Function):
+            raise TypeError(
+                f"Mode {index} is a {type(mode).__name__}, not a Function. Write Function(V).interpolate(...)."
+            )
+        if mode.function_space() != modes[0].function_space():
+            raise ValueError(
+                f"Modes 0 and {index} are in different function spaces. Interpolate all into one space, or give "
+                "each space its own part of a JointPrior."
+            )
+    return modes
+
+
 class ModalPrior(Prior):
     """``mean + Σ ξᵢ modes[i]``, with independent standard normal numbers ξᵢ.
 
@@ -45,21 +65,7 @@ class ModalPrior(Prior):
 
     @untaped()
     def __init__(self, modes: Iterable[fd.Function], mean: Field = 0.0) -> None:
-        if isinstance(modes, ufl.classes.Expr) or not isinstance(modes, Iterable):
-            raise TypeError(f"modes must be a list of Functions, not a {type(modes).__name__}.")
-        modes = list(modes)
-        if not modes:
-            raise ValueError("There are no modes. Give at least one Function.")
-        for index, mode in enumerate(modes):
-            if not isinstance(mode, fd.Function):
-                raise TypeError(
-                    f"Mode {index} is a {type(mode).__name__}, not a Function. Write Function(V).interpolate(...)."
-                )
-            if mode.function_space() != modes[0].function_space():
-                raise ValueError(
-                    f"Modes 0 and {index} are in different function spaces. Interpolate all into one space, or give "
-                    "each space its own part of a JointPrior."
-                )
+        modes = _checked_modes(modes)
         V = modes[0].function_space()
         if any(is_real(W) and W.value_shape for W in V):
             raise ValueError(
@@ -67,14 +73,20 @@ class ModalPrior(Prior):
                 "ScalarPrior in a JointPrior. For correlated numbers take standard ones, and mix them in the model, as "
                 "in as_vector([0.3 * m.a, 0.2 * m.a + 0.1 * m.b])."
             )
-        self._modes, self._comm = np.array([values(mode) for mode in modes]).T, V.comm
-        for index in np.flatnonzero(total(V.comm, (~np.isfinite(self._modes)).sum(axis=0)))[:1]:
+        self._modes = np.array([values(mode) for mode in modes]).T
+        self._comm = V.comm
+        bad_values = total(V.comm, (~np.isfinite(self._modes)).sum(axis=0))
+        if bad_values.any():
+            index = np.flatnonzero(bad_values)[0]
             raise ValueError(f"Mode {index} has values that are not finite. Replace its NaN and infinite values.")
         if not anywhere(V.comm, self._modes.any()):
             raise ValueError("The modes are all zero, so the prior has no variance. Scale each to one deviation.")
-        super().__init__(as_field(V.collapse() if V.parent else V, mean, "mean"), len(modes), quick=True)
+        if V.parent:
+            V = V.collapse()
+        super().__init__(as_field(V, mean, "mean"), len(modes), quick=True)
 
     def root(self, noise: np.ndarray) -> np.ndarray:
+        # Rank 0 alone owns the numbers ξ.
         return combine(self._modes, self._comm.bcast(noise))
 
     def root_transpose(self, duals: np.ndarray) -> np.ndarray:
