@@ -17,7 +17,7 @@ from goed_fd._pde.linalg.white import combine
 from goed_fd._pde.priors import variance
 from goed_fd._pde.priors.base import Prior, gaussian_of, sources_of
 from goed_fd._pde.priors.gaussian import Gaussian
-from goed_fd._pde.reduction.basis import memory_needed
+from goed_fd._pde.reduction.costs import memory_needed
 from goed_fd._pde.reduction.whitened import WhitenedProblem
 from goed_fd._pde.support import memory
 from goed_fd._pde.support.errors import SolveError

@@ -1,20 +1,24 @@
 """The few directions that sensors can see. docs/explanation/method.md compares the ways to find them."""
 
-from contextlib import closing
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from goed_fd._core.progress import progress
+from goed_fd._core.progress import announce
 from goed_fd._core.ranks import warn
 from goed_fd._pde.linalg.eigen import leading_eigenpairs
 from goed_fd._pde.linalg.white import Growing, WhiteSpace, combine, units
+from goed_fd._pde.reduction import costs
+from goed_fd._pde.reduction.costs import KRYLOV_BLOCK, memory_needed
 from goed_fd._pde.reduction.forward import WhitenedForward
 from goed_fd._pde.support import memory
 from goed_fd._pde.support.parallel import Communicators, first_ranks_result
 
-LEAST_RANK = 32  # of a truncated basis, so that very noisy sensors are still told apart
-_BLOCK = 32  # columns of a Krylov step
+LEAST_RANK = 32  # A truncated basis keeps so many directions, so that very noisy sensors are still told apart.
+_VERIFYING_BLOCK = 8
+_HUGE_READING = 1e4  # In units of its noise, a reading above this makes what an orthonormalisation drops count.
+_HUGE_EIGENVALUE = 1e12  # Beside this, rounding is as large as the eigenvalues that a truncated basis should keep.
+_SEARCHING = "Finding what the sensors see"
 
 
 class Action(Protocol):
@@ -28,29 +32,20 @@ class Action(Protocol):
     def adjoint(self, weights: np.ndarray) -> np.ndarray: ...
 
 
-def expected_rank(operator: Action) -> float:
-    """How many columns `bidiagonalised` takes. It is a guess from the paper's problems."""
-    return min(operator.size, operator.space.dim, 80 + 3 * operator.size**0.5) + 2 * _BLOCK
-
-
-def memory_needed(space: WhiteSpace, columns: int, readings: int) -> float:
-    """How many numbers a rank holds for a basis of this many columns, and for a criterion built on it."""
-    rank = min(columns, space.dim)
-    return space.dim / space.comm.size * (rank + 12 * space.width) + 4 * rank**2 + 6 * readings * rank
-
-
 def _tangents(operator: Action, fields: np.ndarray, comms: Communicators) -> np.ndarray:
+    """B on a wide block, in shared batches."""
+
+    def of_batch(batch: slice) -> np.ndarray:
+        return operator.apply(fields[:, batch])
+
     shape = (operator.size, fields.shape[1])
-    return comms.columns(
-        lambda batch: operator.apply(fields[:, batch]), shape, operator.space.width, "Finding how the readings respond"
-    )
+    return comms.columns(of_batch, shape, operator.space.width, "Finding how the readings respond")
 
 
 def _adjoints(operator: Action, weights: np.ndarray, comms: Communicators) -> np.ndarray:
+    """``B*`` on a wide block, in shared batches."""
     shape = (operator.space.rows, weights.shape[1])
-    return comms.columns(
-        lambda batch: operator.adjoint(weights[:, batch]), shape, operator.space.width, "Finding what the sensors see"
-    )
+    return comms.columns(lambda batch: operator.adjoint(weights[:, batch]), shape, operator.space.width, _SEARCHING)
 
 
 class Basis(NamedTuple):
@@ -67,25 +62,32 @@ class Basis(NamedTuple):
 
 def exact(operator: WhitenedForward, comms: Communicators) -> Basis:
     """All that the readings see: from an adjoint solve for each reading, or a tangent for each unknown if fewer."""
-    space, model = operator.space, operator.model
+    space = operator.space
+    model = operator.model
     if space.dim < operator.size:
         fields, _ = space.orthonormalise(units(space.comm, space.rows, np.arange(space.dim)), comms)
         return Basis(fields, _tangents(operator, fields, comms))
-    order = np.argsort(model.readings.times[operator.rows], kind="stable")  # a batch's sweep starts at its latest time
+    # A batch's adjoint sweep starts at its latest time, so the readings are taken in the order of their times.
+    order = np.argsort(model.readings.times[operator.rows], kind="stable")
 
-    def representers(batch: slice) -> np.ndarray:
+    def gradients_of(batch: slice) -> np.ndarray:
         return model.gradients(np.eye(batch.stop - batch.start), operator.rows[order[batch]])
 
-    def gradients() -> np.ndarray:
-        return comms.columns(representers, (space.rows, operator.size), space.width, "Finding what the sensors see")
+    def all_gradients() -> np.ndarray:
+        return comms.columns(gradients_of, (space.rows, operator.size), space.width, _SEARCHING)
 
-    fields, coordinates = space.orthonormalise(gradients(), comms)
-    readings = operator.noise.whiten(coordinates.T[np.argsort(order)])
-    if fields.shape[1] < operator.size and comms.on_root(lambda: abs(readings).max(initial=0.0) > 1e4):
+    def readings_from(coordinates: np.ndarray) -> np.ndarray:
+        """A gradient's coordinates in the basis are what its reading takes from each direction."""
+        return operator.noise.whiten(coordinates.T[np.argsort(order)])
+
+    fields, coordinates = space.orthonormalise(all_gradients(), comms)
+    readings = readings_from(coordinates)
+    has_dropped_some = fields.shape[1] < operator.size
+    if has_dropped_some and comms.on_root(lambda: abs(readings).max(initial=0.0) > _HUGE_READING):
         # What was dropped is a ten-millionth of a reading, which still counts beside a very diffuse unknown.
-        block = gradients()
-        fields = Growing(fields).add(space.extension(fields, block, comms))
-        readings = operator.noise.whiten(space.inner(fields, block).T[np.argsort(order)])
+        gradients = all_gradients()  # The first ones were overwritten by the basis.
+        fields = Growing(fields).add(space.extension(fields, gradients, comms))
+        readings = readings_from(space.inner(fields, gradients))
     return Basis(fields, readings)
 
 
@@ -94,20 +96,18 @@ def leading(operator: WhitenedForward, comms: Communicators, count: int, thresho
 
     It works on ``B B*``, which has the same non-zero eigenvalues, vectors as short as the data, and no mass matrix.
     """
-    space, size = operator.space, min(count, operator.size, operator.space.dim)
+    space = operator.space
+    size = min(count, operator.size, space.dim)
 
     def require(rank: int) -> None:
-        memory.require(
-            comms, memory_needed(space, rank, operator.size), f"A basis of rank {rank}", "Ask for a lower rank=."
-        )
+        numbers = memory_needed(space, rank, operator.size)
+        memory.require(comms, numbers, f"A basis of rank {rank}", "Ask for a lower rank=.")
+
+    def misfit(weights: np.ndarray) -> np.ndarray:
+        return operator.apply(operator.adjoint(weights))
 
     def eigenpairs() -> tuple[np.ndarray, np.ndarray]:
-        def misfit(weights: np.ndarray) -> np.ndarray:
-            next(actions, None)
-            return operator.apply(operator.adjoint(weights))
-
-        expected = 2 * size if threshold == np.inf else 150 + int(5 * operator.size**0.5)  # for the bar alone
-        with closing(progress(range(expected), "Finding what the sensors see")) as actions:
+        with announce(_SEARCHING):
             return leading_eigenpairs(misfit, operator.size, space.comm, size, threshold)
 
     require(size)
@@ -115,7 +115,7 @@ def leading(operator: WhitenedForward, comms: Communicators, count: int, thresho
     eigenvalues, left = first_ranks_result(comms.members, eigenpairs)
     if len(eigenvalues) > size:
         require(len(eigenvalues))
-    if eigenvalues.max(initial=0.0) > 1e12 and len(eigenvalues) < min(operator.size, space.dim):
+    if eigenvalues.max(initial=0.0) > _HUGE_EIGENVALUE and len(eigenvalues) < min(operator.size, space.dim):
         warn(
             comms.everyone,
             f"Some sensors are so precise (the largest misfit eigenvalue is {eigenvalues[0]:.0e}) that rounding "
@@ -126,56 +126,65 @@ def leading(operator: WhitenedForward, comms: Communicators, count: int, thresho
 
 
 def bidiagonalised(operator: Action, comms: Communicators, threshold: float) -> Basis:
-    """The singular vectors of B whose squared values exceed `threshold`, by Golub and Kahan's method on blocks.
+    """The singular vectors of B whose squared values exceed `threshold`, by Golub and Kahan's method on blocks."""
+    with announce(_SEARCHING):
+        fields, readings = _krylov_space(operator, comms, threshold)
+    # The Gram matrix only suggests the rotation. What is dropped is judged by its own readings.
+    ascending = comms.on_root(lambda: np.linalg.eigh(readings.T @ readings).eigenvectors)
+    rotation = ascending[:, ::-1]
+    rotated = readings @ rotation
+    kept = comms.on_root(lambda: np.einsum("ij,ij->j", rotated, rotated) > threshold)
+    kept[:LEAST_RANK] = True
+    return Basis(combine(fields, rotation[:, kept]), rotated[:, kept])
+
+
+def _krylov_space(operator: Action, comms: Communicators, threshold: float) -> Basis:
+    """A basis that grows until B has no squared singular value far above `threshold` on a new block of it.
 
     Each step applies ``B*`` to the new part of the latest readings, and B to the new part of the result. A Krylov
     space misses a value that is repeated more often than a block is wide, so a step from random weights ends it.
+    The weights and the readings have ``operator.size`` rows, which every rank holds.
     """
-    space, random = operator.space, np.random.default_rng(0)
-    fields, read, left = (Growing(np.zeros((rows, 0))) for rows in (space.rows, operator.size, operator.size))
-    weights, verifying = random.standard_normal((operator.size, min(_BLOCK, operator.size))), False
-    with closing(progress(range(int(5 + operator.size**0.5 / 12)), "Finding what the sensors see")) as steps:
-        while True:
-            next(steps, None)
-            rank = fields.block.shape[1] + _BLOCK
-            request, hint = f"A basis of rank {rank}", "Ask for a lower rank=, or use more ranks for the mesh."
-            memory.require(comms, memory_needed(space, 2 * rank, operator.size // 2), request, hint)
-            if left.block.shape[1] + _BLOCK < operator.size:
-                weights = np.linalg.qr(weights - combine(left.block, left.block.T @ weights))[0]
-            fresh = space.extension(fields.block, _adjoints(operator, weights, comms), comms)
-            images = _tangents(operator, fresh, comms)
-            for block, columns in ((left, weights), (fields, fresh), (read, images)):
-                block.add(columns)
-            largest = np.linalg.eigvalsh(images.T @ images).max(initial=0.0)
-            exhausted = comms.on_root(lambda: largest <= 2 * threshold)  # noqa: B023
-            if exhausted and verifying:
-                break
-            verifying = exhausted
-            width = 8 if verifying else _BLOCK
-            weights = images[:, : 0 if verifying else width]
-            weights = np.hstack([weights, random.standard_normal((operator.size, width - weights.shape[1]))])
-    # The Gram matrix only suggests the rotation. What is dropped is judged by its own readings.
-    rotation = comms.on_root(lambda: np.linalg.eigh(read.block.T @ read.block)[1])[:, ::-1]
-    readings = read.block @ rotation
-    kept = comms.on_root(lambda: np.einsum("ij,ij->j", readings, readings) > threshold)
-    kept[:LEAST_RANK] = True
-    return Basis(combine(fields.block, rotation[:, kept]), readings[:, kept])
+    space = operator.space
+    random = np.random.default_rng(0)
+    fields = Growing(np.zeros((space.rows, 0)))
+    readings = Growing(np.zeros((operator.size, 0)))
+    used_weights = Growing(np.zeros((operator.size, 0)))
+    weights = random.standard_normal((operator.size, min(KRYLOV_BLOCK, operator.size)))
+    is_verifying = False
+    while True:
+        rank = fields.block.shape[1] + KRYLOV_BLOCK
+        # The fields are held twice while they are rotated.
+        numbers = memory_needed(space, 2 * rank, operator.size // 2)
+        hint = "Ask for a lower rank=, or use more ranks for the mesh."
+        memory.require(comms, numbers, f"A basis of rank {rank}", hint)
 
+        used = used_weights.block
+        if used.shape[1] + KRYLOV_BLOCK < operator.size:
+            weights, _ = np.linalg.qr(weights - combine(used, used.T @ weights))
+        fresh = space.extension(fields.block, _adjoints(operator, weights, comms), comms)
+        images = _tangents(operator, fresh, comms)
+        used_weights.add(weights)
+        fields.add(fresh)
+        readings.add(images)
 
-def sweep_seconds(operator: WhitenedForward) -> float:
-    """Roughly what one column takes through the prior and the model. It comes from sizes, so choices repeat."""
-    return 2e-8 * (operator.model.taped.work + operator.space.dim) * (1 if operator.model.prior.quick else 100)
+        largest = np.linalg.eigvalsh(images.T @ images).max(initial=0.0)
+        is_exhausted = comms.agreed(largest <= 2 * threshold)
+        if is_exhausted and is_verifying:
+            return Basis(fields.block, readings.block)
+        is_verifying = is_exhausted
+        if is_verifying:
+            weights = random.standard_normal((operator.size, _VERIFYING_BLOCK))
+        else:
+            # Random weights fill in for directions that have run out.
+            filling = random.standard_normal((operator.size, KRYLOV_BLOCK - images.shape[1]))
+            weights = np.hstack([images, filling])
 
 
 def exact_is_cheaper(operator: WhitenedForward, comms: Communicators) -> bool:
     """Whether `exact` fits in memory, and is either quick or no dearer than `bidiagonalised`, for a whole criterion."""
-    space, sweep = operator.space, sweep_seconds(operator)
-    columns = min(operator.size, space.dim)
-    if 8 * memory_needed(space, columns, operator.size) > memory.allowance(comms):
+    columns = min(operator.size, operator.space.dim)
+    needed_bytes = 8 * memory_needed(operator.space, columns, operator.size)
+    if needed_bytes > memory.allowance(comms):
         return False
-    found = expected_rank(operator)
-
-    def seconds(sweeps: float, directions: float) -> float:
-        return sweep * sweeps + 2e-10 * directions**2 * (space.dim + 4 * operator.size)
-
-    return seconds(columns, columns) <= max(1.0, seconds(2 * found, 1.5 * found))
+    return costs.exact_basis_seconds(operator) <= max(costs.NEGLIGIBLE_SECONDS, costs.krylov_basis_seconds(operator))

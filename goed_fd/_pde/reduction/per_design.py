@@ -10,7 +10,7 @@ from goed_fd._core.criteria.arrays import Arrays
 from goed_fd._core.criteria.objective import BlackBox, Evaluator, Objective, Terms
 from goed_fd._core.errors import Indices
 from goed_fd._pde.derivatives.running import untaped
-from goed_fd._pde.reduction.basis import sweep_seconds
+from goed_fd._pde.reduction import costs
 from goed_fd._pde.reduction.forward import WhitenedForward
 from goed_fd._pde.reduction.goals import Goals
 from goed_fd._pde.reduction.projected import projected
@@ -67,9 +67,8 @@ class PerDesign(Evaluator):
 
     def _seconds_each(self, size: int) -> float:
         problem = self._problem
-        sweep = sweep_seconds(WhitenedForward(problem.model, problem.noise))
-        iterations = min(2 + size * problem.readings.counts.mean(), 300)
-        return float(iterations * (2e-3 + 2 * sweep * self._estimator.solves))
+        readings = size * problem.readings.counts.mean()
+        return costs.design_seconds(WhitenedForward(problem.model, problem.noise), readings, self._estimator.solves)
 
     @cached_property
     def arrays(self) -> Arrays:

@@ -15,35 +15,42 @@ from goed_fd._pde.reduction.whitened import Reduction, WhitenedProblem, reductio
 from goed_fd._pde.support import memory
 from goed_fd._pde.support.parallel import Communicators
 
-_RTOL = 1e-5  # of the criterion with every candidate: how much of a quantity may be estimated, not computed
+# What is estimated of a quantity, and not computed, may be off by this fraction of its value with every candidate.
+_RTOL = 1e-5
+_COPIES_OF_A_SAMPLE = 1.5  # A sample's projections are allowed half as much memory as its readings.
 
 
 def project(reduction: Reduction, comms: Communicators, make: Maker, roughly: bool = False) -> tuple[Projection, float]:
     """Make a quantity, and project it with its whole constant. Returns that constant's standard error too."""
-    quantity, fields = make(), reduction.basis.fields
+    quantity = make()
+    fields = reduction.basis.fields
 
     def with_every_candidate(part: Projection) -> float:
         return Variance(reduction.by_candidate, *part).value_from(*reduction.of_all)
 
-    if roughly and (rough := quantity.project_roughly(fields, comms, _RTOL, with_every_candidate)):
-        return rough
+    if roughly:
+        rough = quantity.project_roughly(fields, comms, _RTOL, with_every_candidate)
+        if rough is not None:
+            return rough
     part = quantity.project(fields, comms)
     remainder = quantity.remainder(fields, part, comms, _RTOL, partial(with_every_candidate, part))
     return part._replace(rest=part.rest + remainder.value), remainder.error
 
 
 def _shares(problem: WhitenedProblem, basis: np.ndarray, gradients: np.ndarray) -> Shares:
+    """What splits the variance of the goals' linear parts among the independent unknowns, for any design."""
+    prior = problem.given_prior
     along = problem.space.inner(basis, gradients)
-    outside, prior = np.asfortranarray(gradients - basis @ along), problem.given_prior
-    grams, crosses, rests = (
-        sources_of(prior, *pair) for pair in ((basis, basis), (basis, outside), (outside, outside))
-    )
+    outside = np.asfortranarray(gradients - basis @ along)
+    grams = sources_of(prior, basis, basis)
+    crosses = sources_of(prior, basis, outside)
+    rests = sources_of(prior, outside, outside)
     return Shares(
         list(grams),
         along,
-        np.array([*grams.values()]),
-        np.array([*crosses.values()]),
-        np.array([one.trace() for one in rests.values()]),
+        np.array(list(grams.values())),
+        np.array(list(crosses.values())),
+        np.array([rest.trace() for rest in rests.values()]),
     )
 
 
@@ -51,23 +58,29 @@ def projected(
     problem: WhitenedProblem, makers: Sequence[Sequence[Maker]], goals: Goals | None, method: str, rank: int | None
 ) -> tuple[Arrays, Reduction]:
     """The arrays of a quantity for each point and goal. Without any quantity, they are those of D."""
-    reduction, comms = problem.reduction(method, rank), problem.comms
+    comms = problem.comms
+    reduction = problem.reduction(method, rank)
     roughly = method == "auto" and problem.is_costly(reduction)
 
     def project_row(inner: Communicators, row: Sequence[Maker]) -> list[tuple[Projection, float]]:
         return [project(reduction, inner, make, roughly) for make in row]
 
+    # With enough points, each member takes whole ones. Otherwise the members share the columns of each.
     if len(makers) >= comms.members.size and len(makers) > 1:
-        found = [
-            row for _, row in comms.share(partial(project_row, comms.alone), makers, "Expanding the goal at each point")
-        ]
+        shared = comms.share(partial(project_row, comms.alone), makers, "Expanding the goal at each point")
+        found = [row for _, row in shared]
     else:
         found = [project_row(comms, row) for row in makers]
     model = ReducedModel(reduction.by_candidate, [[part for part, _ in row] for row in found])
-    errors = np.mean([[error for _, error in row] for row in found], axis=0) if found else np.zeros(1)
-    weights, shares = np.ones(1) if goals is None else goals.weigh(lambda: prior_variances([model])), None
-    if goals is not None and goals.has_shares:
-        shares = _shares(problem, reduction.basis.fields, goals.gradients(weights))
+    errors = np.zeros(1)
+    if found:
+        errors = np.mean([[error for _, error in row] for row in found], axis=0)
+    weights = np.ones(1)
+    shares = None
+    if goals is not None:
+        weights = goals.weigh(lambda: prior_variances([model]))
+        if goals.has_shares:
+            shares = _shares(problem, reduction.basis.fields, goals.gradients(weights))
     return Arrays([model], weights, errors, shares), reduction
 
 
@@ -80,16 +93,21 @@ def relinearised(
     rank: int | None,
 ) -> tuple[Arrays, str]:
     """The arrays of a nonlinear model, which `linearise` gives anew for each point; and the method that was used."""
-    comms, method, models = problem.comms, problem.resolve(method, rank), []
+    comms = problem.comms
+    method = problem.resolve(method, rank)
 
     def at_sample(index: int) -> ReducedModel:
-        reduced = reduction(linearise(index), comms.alone, method, rank)  # the model's tape goes before a goal's comes
-        return ReducedModel(reduced.by_candidate, [[project(reduced, comms.alone, make)[0] for make in makers[index]]])
+        # No name holds the model's tape, so it is freed before a goal's is made.
+        reduced = reduction(linearise(index), comms.alone, method, rank)
+        parts = [project(reduced, comms.alone, make)[0] for make in makers[index]]
+        return ReducedModel(reduced.by_candidate, [parts])
 
+    models = []
     for index, model in comms.share(at_sample, range(len(makers)), "Expanding the goal at prior samples"):
         if index == 0:
-            request, hint = f"Keeping the readings of {len(makers)} samples", "Use fewer samples, or a lower rank=."
-            memory.require(comms, 1.5 * len(makers) * model.jacobian.size, request, hint)
+            numbers = _COPIES_OF_A_SAMPLE * len(makers) * model.jacobian.size
+            request = f"Keeping the readings of {len(makers)} samples"
+            memory.require(comms, numbers, request, "Use fewer samples, or a lower rank=.")
         models.append(model)
     if problem.check:
         problem.guard.require_unharmed(is_interleaved=True)

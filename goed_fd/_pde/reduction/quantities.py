@@ -10,12 +10,17 @@ from goed_fd._core.criteria.arrays import Projection
 from goed_fd._core.criteria.reduced import Hessian
 from goed_fd._pde.derivatives.goal import Expansion
 from goed_fd._pde.linalg.lowrank import lanczos
-from goed_fd._pde.linalg.traces import PROBE_ACCURACY, Estimate, traces
+from goed_fd._pde.linalg.noise import ROUGH_ACCURACY
+from goed_fd._pde.linalg.traces import PROBE_ACCURACY, PROBES, Estimate, traces
 from goed_fd._pde.linalg.white import WhiteSpace, units
 from goed_fd._pde.priors import variance
 from goed_fd._pde.reduction.whitened import WhitenedProblem
 from goed_fd._pde.support.parallel import Communicators
 from goed_fd._pde.support.types import BlockMap
+
+_CURVATURE = "Finding the goal's curvature"
+_SAFE_DIFFERENCE = 1e-4  # A difference that is a smaller fraction of its terms has too few digits.
+_SHARE_FOR_EIGENVALUES = 0.01  # Dropping a Hessian's small eigenvalues may use this much of the allowed error.
 
 
 class Settings(NamedTuple):
@@ -31,7 +36,10 @@ TraceSamples: TypeAlias = Callable[[slice, np.ndarray, BlockMap], np.ndarray]
 
 
 class Quantity(Protocol):
-    """Something whose posterior variance is a criterion: ``gᵀ P g`` for each column of its `gradient`, and a trace."""
+    """Something whose posterior variance is a criterion: ``gᵀ P g`` for each column of its `gradient`, and a trace.
+
+    P is a design's posterior covariance of the whitened unknowns. A basis is a block of orthonormal whitened columns.
+    """
 
     gradient: np.ndarray
 
@@ -60,31 +68,37 @@ Maker: TypeAlias = Callable[[], Quantity]
 
 
 def _restrict(
-    space: WhiteSpace, operator: BlockMap, basis: np.ndarray, comms: Communicators
+    space: WhiteSpace, operator: BlockMap, basis: np.ndarray, comms: Communicators, label: str
 ) -> tuple[np.ndarray, float]:
     """A self-adjoint operator on a basis, and the squared norm of what it maps out of the basis's span."""
     rank = basis.shape[1]
 
     def columns(batch: slice) -> np.ndarray:
+        """The matrix's columns, with the squared norms of the whole images in one more row."""
         images = operator(basis[:, batch])
         return np.vstack([space.inner(basis, images), space.dots(images, images)])
 
-    found = comms.columns(columns, (rank + 1, rank), space.width, "Finding the goal's curvature")
+    found = comms.columns(columns, (rank + 1, rank), space.width, label)
     matrix = found[:-1]
-    return (matrix + matrix.T) / 2, max(float(found[-1].sum() - np.square(matrix).sum()), 0.0)
+    leaving = float(found[-1].sum() - np.square(matrix).sum())
+    return (matrix + matrix.T) / 2, max(leaving, 0.0)
 
 
 class WholeField:
     """One of the unknowns itself: a field in the L2 norm, or a number."""
 
     def __init__(self, problem: WhitenedProblem, settings: Settings, field: int) -> None:
-        self._prior, self._settings, self._field = problem.prior, settings, field
-        self.own, self.gradient = problem.prior.field_space(field), problem.space.empty()
+        self._prior = problem.prior
+        self._settings = settings
+        self._field = field
+        self.own = problem.prior.field_space(field)
+        self.gradient = problem.space.empty()
 
     def probes(self, columns: range) -> np.ndarray:
         return self.gradients(self.own.draw(self._settings.seed, columns, PROBE_ACCURACY))
 
     def trace_samples(self, probes: Callable[[], np.ndarray], comms: Communicators) -> TraceSamples:
+        """``zᵀ P z``."""
         block = probes()
         return lambda batch, solved, _: self._prior.space.dots(block[:, batch], solved)
 
@@ -96,34 +110,40 @@ class WholeField:
         return self._prior.whiten(self._prior.only(self._field, self.own.load(weights)))
 
     def _covariance(self, whitened: np.ndarray) -> np.ndarray:
-        return self.gradients(self._prior.apply_sqrt(whitened)[self._prior.layout.slices[self._field]])
+        """``G* G``, where G maps whitened columns to the field. Its trace is the field's integrated variance."""
+        rows = self._prior.layout.slices[self._field]
+        return self.gradients(self._prior.apply_sqrt(whitened)[rows])
 
     def project(self, basis: np.ndarray, comms: Communicators) -> Projection:
         space = self._prior.space
-        if not self.own.fields:  # a number is a linear goal
+        if not self.own.fields:  # A number is a linear goal.
             gradients = self.gradients(units(space.comm, self.own.rows, np.arange(self.own.dim)))
             return Projection(space.inner(basis, gradients), [], 0.0)
-        covariance, _ = _restrict(space, self._covariance, basis, comms)
+        covariance, _ = _restrict(space, self._covariance, basis, comms, "Finding the variance that the sensors see")
+        # On the basis, the field's variance is that of a linear goal for each of its principal axes.
         variances, axes = comms.on_root(lambda: np.linalg.eigh(covariance))
         return Projection(axes * np.sqrt(np.maximum(variances, 0.0)), [], 0.0)
 
     def remainder(
         self, basis: np.ndarray, part: Projection, comms: Communicators, rtol: float, beside: Callable[[], float]
     ) -> Estimate:
-        prior, field, floor = self._prior, self._field, beside()
+        prior = self._prior
+        field = self._field
+        floor = beside()
+
+        def enough(trace: Estimate, _: Estimate) -> bool:
+            return trace.error <= rtol * (floor + trace.value)
+
         if not variance.is_small(prior, field):
-
-            def enough(trace: Estimate, _: Estimate) -> bool:
-                return trace.error <= rtol * (floor + trace.value)
-
-            seed, probes = self._settings.seed, self._settings.probes or 16
-            return traces(prior.space, self._covariance, comms, enough, outside=basis, seed=seed, probes=probes)[0]
-        whole = prior.memo.remember(
-            ("trace", field), lambda: variance.integrated(prior, field, basis[:, :0], comms.alone)
-        )
-        if comms.on_root(lambda: floor + whole - part.inside > 1e-4 * whole):
+            probes = self._settings.probes or PROBES
+            trace, _ = traces(
+                prior.space, self._covariance, comms, enough, outside=basis, seed=self._settings.seed, probes=probes
+            )
+            return trace
+        whole = prior.memo.remember(("trace", field), variance.integrated, prior, field, basis[:, :0], comms.alone)
+        if comms.agreed(floor + whole - part.inside > _SAFE_DIFFERENCE * whole):
             return Estimate(max(whole - part.inside, 0.0))
-        return Estimate(max(variance.integrated(prior, field, basis, comms), 0.0))  # the difference has too few digits
+        return Estimate(max(variance.integrated(prior, field, basis, comms), 0.0))
 
 
 class ExpandedGoal:
@@ -134,10 +154,13 @@ class ExpandedGoal:
 
     def __init__(self, problem: WhitenedProblem, settings: Settings, expansion: Expansion | None) -> None:
         prior = problem.prior
-        self._prior, self._counts, self._settings = prior, problem.counts, settings
+        self._prior = prior
+        self._counts = problem.counts
+        self._settings = settings
         self._curvature = expansion.curvature if expansion and expansion.second_order else None
         self.second_order = self._curvature is not None
-        self.gradient = prior.whiten(expansion.gradient_at(prior.mean) if expansion else np.zeros((len(prior.mean), 1)))
+        gradient = expansion.gradient_at(prior.mean) if expansion else np.zeros((len(prior.mean), 1))
+        self.gradient = prior.whiten(gradient)
 
     def hessian(self, whitened: np.ndarray) -> np.ndarray:
         """``C^½ H C^½``, which is self-adjoint on whitened columns."""
@@ -153,19 +176,27 @@ class ExpandedGoal:
         if not self.second_order:
             return None
         space = self._prior.space
-        images = space.apply(self.hessian, probes(), comms, "Finding the goal's curvature")
-        return lambda batch, solved, solve: space.dots(
-            images[:, batch] - self.hessian(solved) / 2, solve(images[:, batch])
-        )
+        images = space.apply(self.hessian, probes(), comms, _CURVATURE)
+
+        def samples(batch: slice, solved: np.ndarray, solve: BlockMap) -> np.ndarray:
+            Hz = images[:, batch]
+            HPz = self.hessian(solved)
+            return space.dots(Hz - HPz / 2, solve(Hz))
+
+        return samples
 
     def varies(self, by: float) -> bool:
         """Whether the model's prior deviation is more than about this."""
-        space, moved = self._prior.space, self.gradient
-        if self.second_order and space.dots(moved, moved)[0] <= by**2:
-            moved = self.hessian(space.draw(0, range(1), 1e-2))
-        return bool(space.dots(moved, moved)[0] > by**2)
+        space = self._prior.space
+        if space.dots(self.gradient, self.gradient)[0] > by**2:
+            return True
+        if not self.second_order:
+            return False
+        image = self.hessian(space.draw(0, range(1), ROUGH_ACCURACY))
+        return bool(space.dots(image, image)[0] > by**2)
 
     def _linear(self, basis: np.ndarray) -> Projection:
+        """The projection of the gradient alone."""
         gradient = self._prior.space.inner(basis, self.gradient)
         outside = self.gradient - basis @ gradient
         return Projection(gradient, [], float(self._prior.space.dots(outside, outside)[0]))
@@ -174,7 +205,8 @@ class ExpandedGoal:
         linear = self._linear(basis)
         if not self.second_order:
             return linear
-        hessian, leaving = _restrict(self._prior.space, self.hessian, basis, comms)
+        # The variance is ``½ tr(H²)``. What leaves the basis stands twice in H, so its whole square is a constant.
+        hessian, leaving = _restrict(self._prior.space, self.hessian, basis, comms, _CURVATURE)
         return Projection(linear.gradients, [Hessian.of(hessian)], linear.rest + leaving)
 
     def project_roughly(
@@ -186,25 +218,29 @@ class ExpandedGoal:
         """
         if not self.second_order:
             return None
-        space, linear = self._prior.space, self._linear(basis)
-        for matrix, square, size, missed in lanczos(space, self.hessian, basis, comms, self._settings.seed):
-            outside = max(square - float(np.square(matrix).sum()), 0.0) / 2
-            part = Projection(linear.gradients, [Hessian.of(matrix)], linear.rest + outside)
-            allowed = comms.on_root(lambda: 2 * rtol * least(part))  # noqa: B023
-            if comms.on_root(lambda: missed.value <= allowed):  # noqa: B023
-                hessian = comms.on_root(partial(Hessian.of, matrix, allowed / 100))
-                return Projection(linear.gradients, [hessian], part.rest + missed.value / 2), missed.value
-            if size > basis.shape[1] / 2:
+        linear = self._linear(basis)
+        for found in lanczos(self._prior.space, self.hessian, basis, comms, self._settings.seed):
+            # The prior variance of a quadratic form is half the squared norm of its Hessian.
+            square_outside = max(found.square - float(np.square(found.matrix).sum()), 0.0)
+            part = Projection(linear.gradients, [Hessian.of(found.matrix)], linear.rest + square_outside / 2)
+            allowed_square = 2 * rtol * comms.on_root(partial(least, part))
+            missed = found.missed.value
+            if comms.agreed(missed <= allowed_square):
+                hessian = comms.on_root(partial(Hessian.of, found.matrix, _SHARE_FOR_EIGENVALUES * allowed_square))
+                return Projection(linear.gradients, [hessian], part.rest + missed / 2), missed
+            if found.size > basis.shape[1] / 2:  # Going on would save little over an action for each direction.
                 break
         return None
 
     def remainder(
         self, basis: np.ndarray, part: Projection, comms: Communicators, rtol: float, beside: Callable[[], float]
     ) -> Estimate:
+        """``½ tr(H²)`` of the part of H that is outside the basis on both sides."""
         space = self._prior.space
         if not self.second_order or basis.shape[1] == space.dim:
             return Estimate(0.0)
-        floor, seed, probes = beside(), self._settings.seed, self._settings.probes or 16
+        floor = beside()
+        probes = self._settings.probes or PROBES
 
         def outside(block: np.ndarray) -> np.ndarray:
             return space.without(basis, self.hessian(block))
@@ -212,5 +248,5 @@ class ExpandedGoal:
         def enough(_: Estimate, square: Estimate) -> bool:
             return square.error <= rtol * (2 * floor + square.value)
 
-        square = traces(space, outside, comms, enough, outside=basis, seed=seed, probes=probes)[1]
+        _, square = traces(space, outside, comms, enough, outside=basis, seed=self._settings.seed, probes=probes)
         return Estimate(square.value / 2, square.error / 2)

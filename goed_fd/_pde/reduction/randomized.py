@@ -1,13 +1,15 @@
 """Algorithm 1: Monte Carlo traces on fixed probes, with the posterior covariance applied by conjugate gradients."""
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from goed_fd._core.criteria.objective import Terms
 from goed_fd._pde.linalg.traces import PROBE_ACCURACY, Estimate
+from goed_fd._pde.reduction import costs
 from goed_fd._pde.reduction.forward import WhitenedForward
 from goed_fd._pde.reduction.quantities import Quantity, Settings
 from goed_fd._pde.reduction.whitened import WhitenedProblem
@@ -15,92 +17,155 @@ from goed_fd._pde.support import memory
 from goed_fd._pde.support.errors import SolveError
 
 _PROBES = 64
+_RTOL = 1e-10  # Conjugate gradients find ``rightᵀ x`` to this relative error.
 
 
-def _conjugate_gradients(operator: WhitenedForward, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class _Solved(NamedTuple):
+    """The `solution` x of a block, with what conjugate gradients found on the way."""
+
+    solution: np.ndarray
+    energy: np.ndarray
+    """Each column's ``rightᵀ x``."""
+    lengths: np.ndarray
+    """The length of each step, of shape ``(iterations, columns)``. It is zero once a column has converged."""
+    ratios: np.ndarray
+    """The factor by which each step changed the squared residual, of the same shape."""
+
+
+def _conjugate_gradients(operator: WhitenedForward, right: np.ndarray) -> _Solved:
     """Solve ``(I + misfit Hessian) x = right`` for whitened columns: the prior is the preconditioner.
 
-    Also returns each column's step lengths and residual ratios, of shape ``(iterations, 2, columns)``, and its
-    ``rightᵀ x``. That is summed step by step, as the product loses digits once the residuals are no longer orthogonal.
+    ``rightᵀ x`` is summed step by step, as the product loses digits once the residuals are no longer orthogonal.
     """
     space = operator.space
-    solution, residual, direction = np.zeros_like(right), right.copy(order="F"), right.copy(order="F")
-    squares, energy = space.dots(right, right), np.zeros(right.shape[1])
-    history: list[np.ndarray] = []
+    count = right.shape[1]
+    solution = np.zeros_like(right)
+    residual = right.copy(order="F")
+    direction = right.copy(order="F")
+    squares = space.dots(right, right)
+    energy = np.zeros(count)
+    lengths: list[np.ndarray] = []
+    ratios: list[np.ndarray] = []
+    # Without rounding, a step for each reading and one more would do. With it, precise sensors need many more.
     for _ in range(50 * operator.size + 100):
         # The operator is at least the identity, so the residual bounds the error of rightᵀx.
-        live = np.flatnonzero(squares > 1e-10 * energy)
+        live = np.flatnonzero(squares > _RTOL * energy)
         if not len(live):
-            return solution, np.array(history).reshape(-1, 2, right.shape[1]), energy
+            return _Solved(solution, energy, np.reshape(lengths, (-1, count)), np.reshape(ratios, (-1, count)))
+        length = np.zeros(count)
+        ratio = np.zeros(count)
         moving = np.asfortranarray(direction[:, live])
         image = moving + operator.adjoint(operator.apply(moving))
-        length = squares[live] / space.dots(moving, image)
-        solution[:, live] += length * moving
-        residual[:, live] = left = residual[:, live] - length * image
-        energy[live] += length * squares[live]
-        ratio = space.dots(left, left) / squares[live]
-        squares[live] *= ratio
-        direction[:, live] = left + ratio * moving
-        history.append(np.zeros((2, right.shape[1])))
-        history[-1][:, live] = length, ratio
+        length[live] = squares[live] / space.dots(moving, image)
+        solution[:, live] += length[live] * moving
+        energy[live] += length[live] * squares[live]
+        remaining = residual[:, live] - length[live] * image
+        residual[:, live] = remaining
+        ratio[live] = space.dots(remaining, remaining) / squares[live]
+        squares[live] *= ratio[live]
+        direction[:, live] = remaining + ratio[live] * moving
+        lengths.append(length)
+        ratios.append(ratio)
     raise SolveError(
         'Conjugate gradients did not converge: the noise is too small for "randomized". Use method="exact".'
     )
 
 
 def _log_quadrature(lengths: np.ndarray, ratios: np.ndarray) -> float:
-    """``zᵀ log(I + misfit Hessian) z / zᵀz``, from the Lanczos matrix that conjugate gradients imply."""
-    lengths, ratios = lengths[lengths > 0], ratios[lengths > 0][:-1]
-    diagonal = 1 / lengths + np.r_[0.0, ratios / lengths[:-1]]
-    nodes, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios) / lengths[:-1])
+    """``zᵀ log(I + misfit Hessian) z / zᵀz``, from the Lanczos matrix that one column's conjugate gradients imply.
+
+    That matrix's eigenvalues are the nodes of a Gauss rule, whose weights are its eigenvectors' squared first entries.
+    """
+    was_taken = lengths > 0
+    lengths = lengths[was_taken]
+    ratios = ratios[was_taken][:-1]
+    diagonal = 1 / lengths
+    diagonal[1:] += ratios / lengths[:-1]
+    off_diagonal = np.sqrt(ratios) / lengths[:-1]
+    nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal)
     return float(vectors[0] ** 2 @ np.log(nodes))
 
 
 class Randomized:
-    """Estimates the `Terms` of any design, from the same seeded probes. Without quantities, it estimates D."""
+    """Estimates the `Terms` of any design, from the same seeded probes. Without quantities, it estimates D.
+
+    Attributes
+    ----------
+    solves
+        How many systems each design needs solved.
+    """
 
     def __init__(self, problem: WhitenedProblem, quantities: Sequence[Sequence[Quantity]], settings: Settings) -> None:
-        space, comms, count = problem.space, problem.comms, settings.probes or _PROBES
-        self._problem, self._count = problem, count
-        self._shape = (len(quantities), len(quantities[0])) if quantities else (1, 1)
-        self._every = every = [quantity for row in quantities for quantity in row]
-        numbers = space.dim / space.comm.size * (count * (1 + len(every)) + 16 * space.width)
-        memory.require(comms, numbers, f"Keeping {count:,} probes", 'Use fewer, or method="svd".')
-        draw = every[0].probes if every else partial(space.draw, settings.seed, accuracy=PROBE_ACCURACY)
-        shape = (space.rows, count)
-        self._probes = cache(
-            lambda: comms.columns(lambda some: draw(range(count)[some]), shape, space.width, "Estimating the variance")
-        )
-        self._traces = [quantity.trace_samples(self._probes, comms) for quantity in every]
-        self.solves = 1 + (count * (1 + len(every)) if not every or any(self._traces) else len(every))
-        """How many systems each design needs solved."""
-        if not every:
-            self._probes()
+        self._problem = problem
+        self._seed = settings.seed
+        self._count = settings.probes or _PROBES
+        self._shape = (len(quantities), len(quantities[0])) if quantities else (1, 1)  # These are points and goals.
+        self._quantities = [quantity for row in quantities for quantity in row]
+        numbers = costs.memory_for_probes(problem.space, self._count, len(self._quantities))
+        memory.require(problem.comms, numbers, f"Keeping {self._count:,} probes", 'Use fewer, or method="svd".')
+        self._drawn: np.ndarray | None = None
+        self._traces = [quantity.trace_samples(self._probes, problem.comms) for quantity in self._quantities]
+        self._is_linear = bool(self._quantities) and not any(self._traces)
+        if self._is_linear:
+            self.solves = 1 + len(self._quantities)
+        else:
+            self.solves = 1 + self._count * (1 + len(self._quantities))
+        if not self._quantities:
+            self._probes()  # All members draw them together, which they could not do inside a shared batch.
+
+    def _probes(self) -> np.ndarray:
+        """The block of all the probes. Linear goals need none, so it is drawn on first use."""
+        space = self._problem.space
+
+        def draw(batch: slice) -> np.ndarray:
+            columns = range(self._count)[batch]
+            if self._quantities:
+                return self._quantities[0].probes(columns)
+            return space.draw(self._seed, columns, PROBE_ACCURACY)
+
+        if self._drawn is None:
+            shape = (space.rows, self._count)
+            self._drawn = self._problem.comms.columns(draw, shape, space.width, "Drawing random probes")
+        return self._drawn
 
     def _samples(self, operator: WhitenedForward, batch: slice) -> np.ndarray:
         """A row for each quantity, of what each probe makes of its trace."""
         probes = self._probes()[:, batch]
-        solved, history, _ = _conjugate_gradients(operator, probes)
-        if not self._every:
-            return -operator.space.dots(probes, probes) * np.array([[_log_quadrature(*one) for one in history.T]]) / 2
+        solved = _conjugate_gradients(operator, probes)
+        if not self._quantities:
+            logarithms = list(map(_log_quadrature, solved.lengths.T, solved.ratios.T))
+            return -operator.space.dots(probes, probes) * np.array([logarithms]) / 2
 
         def solve(block: np.ndarray) -> np.ndarray:
-            return _conjugate_gradients(operator, block)[0]
+            return _conjugate_gradients(operator, block).solution
 
-        return np.array([trace(batch, solved, solve) if trace else np.zeros(probes.shape[1]) for trace in self._traces])
+        samples = np.zeros((len(self._traces), probes.shape[1]))
+        for row, trace in enumerate(self._traces):
+            if trace is not None:
+                samples[row] = trace(batch, solved.solution, solve)
+        return samples
+
+    def _linear_terms(self, operator: WhitenedForward) -> np.ndarray:
+        """``gᵀ P g``, summed over each quantity's gradients, by point and goal."""
+        widths = [quantity.gradient.shape[1] for quantity in self._quantities]
+        if not any(widths):
+            return np.zeros(self._shape)
+        gradients = np.asfortranarray(np.hstack([quantity.gradient for quantity in self._quantities]))
+        energy = _conjugate_gradients(operator, gradients).energy
+        owners = np.repeat(np.arange(len(widths)), widths)
+        return np.bincount(owners, weights=energy, minlength=len(widths)).reshape(self._shape)
 
     def __call__(self, design: np.ndarray) -> Terms:
-        operator, comms, space = self._problem.operator(design), self._problem.comms, self._problem.space
-        linear, widths = np.zeros(self._shape), [quantity.gradient.shape[1] for quantity in self._every]
-        if any(widths):
-            gradients = np.asfortranarray(np.hstack([quantity.gradient for quantity in self._every]))
-            owners = np.repeat(np.arange(len(widths)), widths)
-            linear = np.bincount(owners, _conjugate_gradients(operator, gradients)[2], len(widths)).reshape(self._shape)
-        if self._every and not any(self._traces):
-            return Terms(linear, np.zeros(self._shape[1]))
-        table = (linear.size, self._count)
-        samples = comms.columns(
-            partial(self._samples, operator), table, space.width, "Estimating the criterion"
-        ).reshape(*self._shape, -1)
+        problem = self._problem
+        operator = problem.operator(design)
+        linear = self._linear_terms(operator)
+        points, goals = self._shape
+        if self._is_linear:
+            return Terms(linear, np.zeros(goals))
+        shape = (points * goals, self._count)
+        table = problem.comms.columns(
+            partial(self._samples, operator), shape, problem.space.width, "Estimating the criterion"
+        )
+        samples = table.reshape(points, goals, self._count)
         errors = [Estimate.mean_of(of_goal).error for of_goal in samples.mean(axis=0)]
         return Terms(linear + samples.mean(axis=2), np.array(errors))

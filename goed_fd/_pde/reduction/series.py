@@ -6,7 +6,7 @@ import numpy as np
 
 from goed_fd._core.ranks import on_root
 from goed_fd._pde.linalg.white import Growing, combine
-from goed_fd._pde.reduction.basis import expected_rank
+from goed_fd._pde.reduction import costs
 from goed_fd._pde.reduction.forward import WhitenedForward
 from goed_fd._pde.support.parallel import Communicators
 
@@ -53,7 +53,7 @@ class CompressedSeries:
             row_bytes * counts[0] <= _BLOCK_BYTES
             and row_bytes * len(counts) * min(_USUAL_ROWS, counts[0]) <= _MOST_BYTES
         )
-        return bool(fits and 3 * forward.size / times <= 2 * expected_rank(forward))
+        return bool(fits and costs.series_beats_krylov(forward, times))
 
     def _sensors(self, batch: slice) -> list[np.ndarray]:
         """The compressed rows of some sensors, as whitened columns."""

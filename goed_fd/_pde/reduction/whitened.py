@@ -12,8 +12,9 @@ from goed_fd._core.criteria.reduced import Information
 from goed_fd._pde.derivatives.goal import goal_function
 from goed_fd._pde.derivatives.taped import Engine, UserFunction
 from goed_fd._pde.priors.base import Prior, gaussian_of
-from goed_fd._pde.reduction import basis
-from goed_fd._pde.reduction.basis import Basis, memory_needed
+from goed_fd._pde.reduction import basis, costs
+from goed_fd._pde.reduction.basis import Basis
+from goed_fd._pde.reduction.costs import memory_needed
 from goed_fd._pde.reduction.forward import ForwardModel, Linearisation, WhitenedForward
 from goed_fd._pde.reduction.guard import Guard
 from goed_fd._pde.reduction.series import CompressedSeries
@@ -151,5 +152,4 @@ class WhitenedProblem:
 
     def is_costly(self, found: Reduction) -> bool:
         """Whether a Hessian action for each direction of a basis would take long."""
-        directions = found.basis.fields.shape[1]
-        return directions > 150 and 2 * directions * basis.sweep_seconds(WhitenedForward(self.model, self.noise)) > 1
+        return costs.whole_hessian_is_costly(WhitenedForward(self.model, self.noise), found.basis.fields.shape[1])
