@@ -20,6 +20,11 @@ _GRADIENTS_IN_A_PASS = 32  # more gradients than this take as long as a second p
 _SCHUR_ENTRY = 4e-8  # for each entry of a matrix that is updated
 _SCHUR_BATCH = 3e-5  # the calls of NumPy for one batch of partial designs
 
+# The value of one design among many, which are factorised as a stack.
+_VALUE_OVERHEAD = 2e-6  # the calls of LAPACK
+_VALUE_ENTRY = 1e-8  # for each entry of a matrix that is made
+_VALUE_PRODUCT = 2e-10
+
 # One Newton step of a bound.
 _NEWTON_OVERHEAD = 4e-4
 _NEWTON_PRODUCT = 1e-10
@@ -28,9 +33,14 @@ USERS_CRITERION_SECONDS = 1e-4
 """A guess at one call of a user's own criterion."""
 
 
+def _coarse(rank: int) -> float:
+    """The nearest power of 2. Rounding can change a numerical rank, and that should not change a search."""
+    return float(2 ** np.round(np.log2(1 + rank)))
+
+
 def pass_seconds(rows: int, rank: int, design_rows: int) -> float:
     """One pass over a Jacobian of so many `rows` and columns, for one gradient and a design of `design_rows`."""
-    coarse_rank = 2 ** np.round(np.log2(1 + rank))  # as rounding can change a numerical rank, and must not change this
+    coarse_rank = _coarse(rank)
     each_row = coarse_rank * _READ_ENTRY + design_rows * (coarse_rank * _MULTIPLY_ENTRY + _SCORE_PAIR)
     return float(_PASS_OVERHEAD + rows * each_row)
 
@@ -44,6 +54,14 @@ def passes_of_a_variance(gradients: int, hessians: int) -> int:
 def passes_of_a_worst_case(size: int, lost: int) -> float:
     """How many passes of the intact criterion the worst loss takes. Most moves are ruled out after a few losses."""
     return (2 + size / 4) ** lost
+
+
+def value_seconds(rank: int, design_rows: int, gradients: int, axes: list[int]) -> float:
+    """One design's value, for so many `gradients` and for Hessians with so many `axes`."""
+    height = _coarse(rank) + design_rows
+    columns = design_rows + _coarse(gradients + sum(axes))
+    products = 2 * design_rows * columns + sum(_coarse(count) ** 2 for count in axes) / 2
+    return _VALUE_OVERHEAD + height * (_VALUE_ENTRY * columns + _VALUE_PRODUCT * products)
 
 
 def schur_seconds(candidates: int, sensors: int, hessians: int) -> float:

@@ -23,7 +23,7 @@ from goed_fd._core.errors import Indices, positive_number, whole_number
 from goed_fd._core.ranks import Comm, agreed_seed, on_root, warn
 from goed_fd._core.search.choose import SEARCHES, choose
 from goed_fd._core.search.constraints import Constraints
-from goed_fd._core.search.exhaustive import MAX_SECONDS, effort, optimum
+from goed_fd._core.search.exhaustive import MAX_SECONDS, Exhaustive
 from goed_fd._core.search.local import best_of, without_waste
 
 Group = Design | Iterable[int | str]
@@ -158,8 +158,9 @@ def _limits_of_the_bound(request: Request, sensors: Sensors, design: list[int]) 
 
 def _proved(objective: Objective, limits: Constraints, design: list[int], seconds: float) -> tuple[list[int], float]:
     """The best design that is met in about so many seconds, and the bound by then."""
-    if effort(objective, limits) < min(seconds, MAX_SECONDS):
-        best, bound = optimum(objective, limits)
+    exhaustive = Exhaustive(objective, limits, seconds)
+    if exhaustive.seconds < min(seconds, MAX_SECONDS):
+        best, bound = exhaustive.optimum()
         return best_of(objective, [design, best]), bound
     prover = Prover(objective, limits, design)
     bound = prover.prove(seconds)

@@ -30,9 +30,11 @@ def is_root(comm: Comm) -> bool:
 
 def _users_stack_level() -> int:
     """How far up from `warn` the user's own call is."""
-    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    outside = (name.partition(".")[0] not in ("goed_fd", "contextlib", "functools") for name in callers)
-    return next((level for level, is_outside in enumerate(outside) if is_outside), 1)
+    for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe())):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("goed_fd", "contextlib", "functools"):
+            return level
+    return 1
 
 
 def warn(comm: Comm, message: str) -> None:
@@ -53,7 +55,8 @@ def broadcast(comm: Comm, outcome: Any, root: int = 0) -> Any:
     """Give every rank the outcome of `attempt` on the rank `root`. If it is an exception, raise it everywhere."""
     if comm is not None and comm.size > 1:
         received = comm.bcast(outcome, root=root)
-        outcome = outcome if comm.rank == root else received
+        if comm.rank != root:  # which keeps its own, with any traceback
+            outcome = received
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
@@ -66,4 +69,6 @@ def on_root(comm: Comm, work: Callable[[], R]) -> R:
 
 def agreed_seed(comm: Comm, seed: int | None) -> int:
     """Check a seed, or agree on a fresh one."""
-    return on_root(comm, lambda: secrets.randbits(63)) if seed is None else whole_number(seed, "seed", 0)
+    if seed is None:
+        return on_root(comm, lambda: secrets.randbits(63))  # which fits a signed integer of 64 bits
+    return whole_number(seed, "seed", 0)

@@ -18,10 +18,10 @@ def html_table(columns: dict[str, list[str]], caption: str, footer: str = "") ->
 
     head = row("th", tuple(columns))
     body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
-    notes = "<br>".join(map(escape, footer.splitlines()))
-    foot = (
-        f'<tfoot><tr><td colspan="{len(columns)}" style="text-align: left">{notes}</td></tr></tfoot>' if notes else ""
-    )
+    foot = ""
+    if footer:
+        notes = "<br>".join(map(escape, footer.splitlines()))
+        foot = f'<tfoot><tr><td colspan="{len(columns)}" style="text-align: left">{notes}</td></tr></tfoot>'
     # The classes keep a notebook from reading the text between two dollar signs as a formula.
     return (
         f'<table class="tex2jax_ignore mathjax_ignore"><caption style="caption-side: top">{escape(caption)}</caption>'

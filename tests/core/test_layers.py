@@ -118,3 +118,15 @@ assert not {{"scipy", "matplotlib"}} & set(sys.modules), "these are slow to impo
 {use}"""
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr.splitlines()[-1]
     assert error.startswith("ImportError") and "needs Firedrake" in error and "firedrakeproject.org/install" in error
+
+
+def test_no_two_folders_of_the_core_import_each_other():
+    def folder(name):
+        return name.split(".")[2]
+
+    graph = {}
+    for name, others in GRAPH.items():
+        if name.startswith("goed_fd._core."):
+            graph.setdefault(folder(name), set()).update({folder(other) for other in others} - {folder(name)})
+    assert "criteria" in graph["search"]
+    graphlib.TopologicalSorter(graph).prepare()

@@ -6,6 +6,20 @@ import numpy as np
 
 from goed_fd._core.bounds.relaxation import Point, Relaxation
 
+_TOLERANCE = 2e-3  # of the gap between a relaxation and its certificate
+_LARGEST_LOGARITHM = 10.0  # D's gap is a ratio already, so it is measured against no more than this
+_NEWCOMERS = 8  # weights of zero that a step may raise, beside half as many as are not zero
+_STEP_LENGTHS = (1.0, 0.7, 0.3, 0.05)
+
+# The interior-point method. An inexact step only weakens the bound.
+_INTERIOR_STEPS = 30
+_INTERIOR_GAP = 1e-4  # of the weighted gains
+_LEAST_GAINS = 1e-3  # of the largest, for weights that are all zero
+_CENTRING = 0.05  # the share of the gap at which each step aims
+_TO_THE_BOUNDARY = 0.99
+_ZERO_WEIGHT = 1e-4  # of the largest
+_ROUNDING = 1e-9
+
 
 class Knapsack(NamedTuple):
     """Weights of 1 on the `chosen`, and from 0 to 1 on the `free` candidates, whose `sizes` fill the `capacity`."""
@@ -30,9 +44,13 @@ class Knapsack(NamedTuple):
 
     def filled(self, start: np.ndarray) -> np.ndarray:
         """Weights that are allowed, and like those at the `start`."""
-        weights, own = np.zeros(len(start)), np.minimum(start[self.free], 1.0)
+        own = np.minimum(start[self.free], 1.0)
         used = own @ self.sizes
-        weights[self.chosen], weights[self.free] = 1.0, own * min(1.0, self.capacity / used if used else 1.0)
+        if used > 0 and used > self.capacity:
+            own *= self.capacity / used
+        weights = np.zeros(len(start))
+        weights[self.chosen] = 1.0
+        weights[self.free] = own
         return weights
 
 
@@ -41,45 +59,56 @@ def _quadratic_step(
 ) -> np.ndarray:
     """The step d that minimises ``½ dᵀ H d − gainsᵀ d``, with weights in [0, 1] that fill the `capacity`.
 
-    This is a primal-dual interior-point method. `low` and `high` are the multipliers of the limits on the weights x.
+    This is a primal-dual interior-point method (Nocedal and Wright, Numerical Optimization, section 16.6). `low` and
+    `high` are the multipliers of the limits on the weights x.
     """
-    if capacity >= (1 - 1e-9) * sizes.sum():
+    if capacity >= (1 - _ROUNDING) * sizes.sum():
         return 1 - weights
-    scale = gains.max()
-    hessian, gains = hessian / scale, gains / scale
+    hessian = hessian / gains.max()
+    gains = gains / gains.max()
     x = np.full(len(weights), capacity / sizes.sum())
-    low = high = np.ones(len(x))
-    for _ in range(30):
-        if (gap := x @ low + (1 - x) @ high) < 1e-4 * (gains @ weights + 1e-3):
+    low = np.ones(len(x))
+    high = np.ones(len(x))
+    for _ in range(_INTERIOR_STEPS):
+        gap = x @ low + (1 - x) @ high
+        if gap < _INTERIOR_GAP * (gains @ weights + _LEAST_GAINS):
             break
-        barrier = 0.05 * gap / len(x)
+        barrier = _CENTRING * gap / len(x)
         matrix = hessian + np.diag(low / x + high / (1 - x))
         right = gains - hessian @ (x - weights) + barrier / x - barrier / (1 - x)
         newton, by_price = np.linalg.solve(matrix, np.column_stack([right, sizes])).T
-        step = newton - (sizes @ newton) / (sizes @ by_price) * by_price
-        low_step, high_step = (barrier - low * step) / x - low, (barrier + high * step) / (1 - x) - high
-        fastest = -np.concatenate([step / x, -step / (1 - x), low_step / low, high_step / high]).min()
-        length = min(1.0, 0.99 / max(fastest, 1e-9))
-        x, low, high = np.minimum(x + length * step, 1 - 1e-15), low + length * low_step, high + length * high_step
-    return np.where(x < 1e-4 * x.max(), 0.0, x) - weights
+        step = newton - (sizes @ newton) / (sizes @ by_price) * by_price  # which leaves the capacity filled
+        low_step = (barrier - low * step) / x - low
+        high_step = (barrier + high * step) / (1 - x) - high
+
+        fastest_fall = -np.concatenate([step / x, -step / (1 - x), low_step / low, high_step / high]).min()
+        length = _TO_THE_BOUNDARY / max(fastest_fall, _TO_THE_BOUNDARY)
+        x = np.minimum(x + length * step, 1 - 1e-15)  # as 1 − x is divided by
+        low = low + length * low_step
+        high = high + length * high_step
+    return np.where(x < _ZERO_WEIGHT * x.max(), 0.0, x) - weights
 
 
 def _newton(
     relaxation: Relaxation, knapsack: Knapsack, weights: np.ndarray, point: Point
 ) -> tuple[np.ndarray, Point] | None:
     """One damped step on the weights that are not zero and on the most promising others, unless none helps."""
-    free, sizes = knapsack.free, knapsack.sizes
-    is_active = weights[free] > 0
-    newcomers = np.argsort(np.where(is_active, np.inf, -point.gains[free] / sizes))[: 8 + is_active.sum() // 2]
-    is_active[newcomers] = True
-    some, sizes = free[is_active], sizes[is_active]
-    direction = _quadratic_step(point.hessian(some), point.gains[some], weights[some], sizes, knapsack.capacity)
-    for length in (1.0, 0.7, 0.3, 0.05):
-        trial = weights.copy()
-        trial[some] += length * direction
-        trial = knapsack.filled(trial)
-        if (there := relaxation(trial)).value < point.value:
-            return trial, there
+    is_active = weights[knapsack.free] > 0
+    best_first = np.argsort(np.where(is_active, np.inf, -point.gains[knapsack.free] / knapsack.sizes))
+    is_active[best_first[: _NEWCOMERS + is_active.sum() // 2]] = True
+    some = knapsack.free[is_active]
+    sizes = knapsack.sizes[is_active]
+    try:
+        direction = _quadratic_step(point.hessian(some), point.gains[some], weights[some], sizes, knapsack.capacity)
+        for length in _STEP_LENGTHS:
+            trial = weights.copy()
+            trial[some] += length * direction
+            trial = knapsack.filled(trial)
+            there = relaxation(trial)
+            if there.value < point.value:
+                return trial, there
+    except np.linalg.LinAlgError:
+        pass  # the certificate so far still holds
     return None
 
 
@@ -92,27 +121,27 @@ class Certified(NamedTuple):
 
 
 def certify(
-    relaxation: Relaxation, knapsack: Knapsack, start: np.ndarray, steps: int, enough: float, tolerance: float = 2e-3
+    relaxation: Relaxation,
+    knapsack: Knapsack,
+    start: np.ndarray,
+    steps: int,
+    enough: float,
+    tolerance: float = _TOLERANCE,
 ) -> Certified:
     """The best certificate in so many Newton steps. It stops at `enough`, or within a relative `tolerance`."""
     weights = knapsack.filled(start)
-    point, bound, if_chosen = relaxation(weights), -np.inf, np.full(len(knapsack.free), -np.inf)
+    point = relaxation(weights)
+    bound = -np.inf
+    if_chosen = np.full(len(knapsack.free), -np.inf)
     for step in range(steps + 1):
         gain, penalties = knapsack.best(point.gains)
         bound = max(bound, float(point.certificate(gain)))
         if_chosen = np.maximum(if_chosen, point.certificate(gain + penalties))
-        gap = gain - point.gains @ weights
-        if (
-            step == steps
-            or not knapsack.capacity > 0
-            or bound >= enough
-            or gap <= tolerance * min(gain, 10.0 if point.value < 0 else np.inf)
-        ):
+        scale = min(gain, _LARGEST_LOGARITHM) if point.value < 0 else gain
+        is_solved = gain - point.gains @ weights <= tolerance * scale
+        if is_solved or bound >= enough or step == steps or knapsack.capacity <= 0:
             break
-        try:
-            moved = _newton(relaxation, knapsack, weights, point)
-        except np.linalg.LinAlgError:
-            moved = None
+        moved = _newton(relaxation, knapsack, weights, point)
         if moved is None:
             break
         weights, point = moved

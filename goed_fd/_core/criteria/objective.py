@@ -41,6 +41,14 @@ class Objective:
         """The criterion."""
         raise NotImplementedError
 
+    def values(self, designs: np.ndarray) -> np.ndarray:
+        """The criterion for each row of indices."""
+        return np.array([self.value(design) for design in designs.tolist()])
+
+    def seconds_each(self, size: int) -> float:
+        """Roughly how long `values` takes for each design of this size."""
+        return self.seconds(size) / self.count
+
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
         """The change from adding each candidate; infinite where it is not `allowed`."""
         changes = np.full(self.count, np.inf)

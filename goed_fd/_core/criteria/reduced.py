@@ -15,11 +15,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from goed_fd._core import effort
 from goed_fd._core.criteria.compress import compress
 from goed_fd._core.criteria.objective import Objective
 from goed_fd._core.errors import Indices
 
 _NEGLIGIBLE_IN_A_GROUP = 0.3  # combinations of readings with a smaller squared signal-to-noise ratio are dropped
+_PRECISE = 1e6  # a squared signal-to-noise ratio above which a difference of covariances keeps under ten digits
+_ROWS_IN_A_CLASS = 3  # candidates are scored together if their numbers of rows are within this factor
+_MOST_CANDIDATES = 0.8  # to score all is quicker than to pick more than this share of them
+_SQUARED_ROUNDING = 1e-30  # of a product of two squares
+_NO_CURVATURE = 1e-26  # of a Hessian's sum of squares; eigenvalues below it are rounding
 
 
 def _t(stack: np.ndarray) -> np.ndarray:
@@ -41,28 +47,44 @@ def _trace(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("...ij,...ji->...", left, right)
 
 
-def _regular(covariances: np.ndarray) -> np.ndarray:
+def regular(covariances: np.ndarray) -> np.ndarray:
     """Keep a sensor's repeated, very precise readings from making its covariance singular in floating point."""
-    return covariances * (1 + 1e-15 * covariances.shape[-1] * np.eye(covariances.shape[-1]))
+    size = covariances.shape[-1]
+    return covariances * (1 + 1e-15 * size * np.eye(size))  # a few roundings for each row
 
 
 class _Moves:
     """What scoring needs for one design: some candidates, after removing nothing or after removing each sensor.
 
-    Arrays are stacks indexed by (removal, candidate) of matrices indexed by (reading, reading).
+    Arrays are stacks indexed by (removal, candidate) of matrices indexed by (reading, reading). `own` has each
+    candidate's ``Bⱼ Bⱼᵀ``.
+
+    Attributes
+    ----------
+    overlap
+        ``Bⱼ Y``, with a row for each reading of each candidate.
+    covariance
+        ``K = I + Bⱼ P Bⱼᵀ``, after each removal.
+    freed, pivots
+        ``Zᵢᵀ``, and the triangular factor of sensor i's rows of N. Its removal gives back the directions ``Y Zᵢ``.
+    regained
+        ``Bⱼ Y Zᵢ``.
     """
 
     def __init__(self, jacobian: np.ndarray, own: np.ndarray, Y: np.ndarray, N: np.ndarray, removals: int) -> None:
         self.count, self.each, rank = jacobian.shape
-        flat, self.Y = jacobian.reshape(self.count * self.each, rank), Y
+        self.Y = Y
+        flat = jacobian.reshape(self.count * self.each, rank)
         self.overlap = flat @ Y
-        if own.max(initial=0.0) < 1e6:  # a difference is quicker, and keeps ten digits
-            left = own - _outer(self.stack(self.overlap), self.stack(self.overlap))
+        if own.max(initial=0.0) < _PRECISE:  # a difference is quicker than the root E
+            explained = self.stack(self.overlap)
+            left = own - _outer(explained, explained)
         else:
-            upper, lower = self.stack(flat - self.overlap @ Y.T), self.stack(self.overlap @ N.T)
+            upper = self.stack(flat - self.overlap @ Y.T)
+            lower = self.stack(self.overlap @ N.T)
             left = _outer(upper, upper) + _outer(lower, lower)
         self.covariance = (np.eye(self.each) + left)[None]
-        if removals:  # removing sensor i gives back the directions ``Y @ freed[i].T``
+        if removals:
             freed, self.pivots = np.linalg.qr(_t(N.reshape(removals, -1, len(N))))
             self.freed = _t(freed)
             self.regained = self.pairs(self.overlap, self.freed)
@@ -85,16 +107,17 @@ class Reduced(Objective):
     """A criterion of the whitened `jacobian`, an array of shape ``(candidates, readings of each, r)``."""
 
     def __init__(self, jacobian: np.ndarray) -> None:
-        self.jacobian, self.count = np.ascontiguousarray(jacobian), len(jacobian)
-        self.flat = self.jacobian.reshape(self.count * jacobian.shape[1], jacobian.shape[2])
-        self._passes = 1
+        self.jacobian = np.ascontiguousarray(jacobian)
+        self.count, self.each, self.rank = jacobian.shape
+        self.flat = self.jacobian.reshape(self.count * self.each, self.rank)
         self._latest: tuple = (None, None)
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, int]]:
         """Candidates grouped by their number of rows, to avoid padding, each group with that number."""
-        rows = (self.jacobian.any(axis=2) * np.arange(1, self.jacobian.shape[1] + 1)).max(axis=1, initial=1)
-        classes = np.log(rows.max() / rows) // np.log(3)
+        is_used = self.jacobian.any(axis=2)
+        rows = np.where(is_used, np.arange(1, self.each + 1), 0).max(axis=1, initial=1)
+        classes = np.log(rows.max() / rows) // np.log(_ROWS_IN_A_CLASS)
         return [(np.flatnonzero(classes == one), int(rows[classes == one].max())) for one in np.unique(classes)]
 
     @cached_property
@@ -103,46 +126,70 @@ class Reduced(Objective):
         return _outer(self.jacobian, self.jacobian)
 
     def seconds(self, size: int) -> float:
-        rows, each = sum(len(members) * count for members, count in self._groups), self.jacobian.shape[1]
-        rank = 2 ** np.round(np.log2(1 + self.flat.shape[1]))  # coarse, as rounding can change a numerical rank
-        return float(self._passes * (1e-4 + rows * (rank * 5e-10 + size * each * (rank * 6e-11 + 1.5e-8))))
+        rows = sum(len(members) * count for members, count in self._groups)
+        return effort.pass_seconds(rows, self.rank, size * self.each)
 
     def factors(self, design: Indices, shorten: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """Y and N."""
-        rank = self.flat.shape[1]
-        shorten = shorten and len(design) * self.jacobian.shape[1] > 2 * rank
-        if self._latest[0] == (list(design), shorten):  # a search values a design, and then its moves
+        """Y and N. With `shorten`, many more rows than unknowns are first replaced by their triangular factor."""
+        count = len(design) * self.each
+        shorten = shorten and count > 2 * self.rank
+        key = (list(design), shorten)
+        if self._latest[0] == key:  # a search values a design, and then its moves
             return self._latest[1]
-        rows = self.jacobian[list(design)].reshape(len(design) * self.jacobian.shape[1], rank)
+        rows = self.jacobian[list(design)].reshape(count, self.rank)
         if shorten:
-            longest_first = np.argsort(-_outer(rows[:, None], rows[:, None]).ravel())
+            longest_first = np.argsort(-np.einsum("ir,ir->i", rows, rows))  # so that QR keeps the short rows' digits
             rows = np.asarray(np.linalg.qr(rows[longest_first], mode="r"))
-        orthonormal = np.linalg.qr(np.vstack([rows.T, np.eye(len(rows))]))[0]
-        self._latest = (list(design), shorten), (orthonormal[:rank], orthonormal[rank:])
+        self._latest = key, self._factors_of(rows)
         return self._latest[1]
+
+    def _factors_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Y and N for a design's rows, or for a stack of them."""
+        *stack, count, _ = rows.shape
+        augmented = np.empty((*stack, self.rank + count, count))
+        augmented[..., : self.rank, :] = _t(rows)
+        augmented[..., self.rank :, :] = np.eye(count)
+        orthonormal = np.linalg.qr(augmented)[0]
+        return orthonormal[..., : self.rank, :], orthonormal[..., self.rank :, :]
+
+    def value_from(self, Y: np.ndarray, N: np.ndarray) -> Any:
+        """The criterion of the design that has these `factors`, or of each in a stack of them."""
+        raise NotImplementedError
+
+    def value(self, design: Indices) -> float:
+        return float(self.value_from(*self.factors(design)))
+
+    def values(self, designs: np.ndarray) -> np.ndarray:
+        count, size = designs.shape
+        return self.value_from(*self._factors_of(self.jacobian[designs].reshape(count, size * self.each, self.rank)))
+
+    def seconds_each(self, size: int) -> float:
+        return effort.value_seconds(self.rank, size * self.each, 0, [])
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
         raise NotImplementedError
 
     def _score(self, design: Indices, allowed: np.ndarray, exchange: bool) -> np.ndarray:
         Y, N = self.factors(design, shorten=not exchange)
-        changes, wanted = np.full(allowed.shape, np.inf), allowed.sum(axis=0) > 0
+        removals = len(design) if exchange else 0
+        changes = np.full(allowed.shape, np.inf)
+        wanted = allowed.any(axis=0)
         for members, rows in self._groups:
             chosen = members[wanted[members]]
-            if len(chosen):
-                pick = (
-                    slice(None) if len(chosen) > 0.8 * self.count and len(self._groups) == 1 else chosen,
-                    slice(rows),
-                )
-                moves = _Moves(self.jacobian[pick], self._own[pick][..., :rows], Y, N, len(design) * exchange)
-                changes[:, pick[0]] = self._changes(moves, pick, exchange)
+            if not len(chosen):
+                continue
+            are_most = len(self._groups) == 1 and len(chosen) > _MOST_CANDIDATES * self.count
+            candidates = slice(None) if are_most else chosen
+            pick = (candidates, slice(rows))
+            moves = _Moves(self.jacobian[pick], self._own[pick][..., :rows], Y, N, removals)
+            changes[:, candidates] = self._changes(moves, pick, exchange)
         return np.where(allowed, changes, np.inf)
 
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
-        return self._score(design, allowed[None], False)[0]
+        return self._score(design, allowed[None], exchange=False)[0]
 
     def exchanges(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
-        return self._score(design, allowed, True)
+        return self._score(design, allowed, exchange=True)
 
     def _merged_jacobian(self, groups: Sequence[np.ndarray], sensors: float) -> np.ndarray:
         """Each group's candidates as one, with their precisions scaled down to those of so many `sensors`."""
@@ -151,25 +198,29 @@ class Reduced(Objective):
 
     def _root(self, weights: np.ndarray) -> np.ndarray:
         """The triangular W with ``P = W Wᵀ``, for weighted precisions."""
-        identity = np.eye(self.flat.shape[1])
-        scaled = np.repeat(np.sqrt(weights), self.jacobian.shape[1])[:, None] * self.flat
+        identity = np.eye(self.rank)
+        scaled = np.repeat(np.sqrt(weights), self.each)[:, None] * self.flat
         return np.linalg.inv(np.linalg.qr(np.vstack([scaled, identity]), mode="r"))
 
 
 class Information(Reduced):
     """Minus the expected information gain: ``½ log det P``."""
 
-    def value(self, design: Indices) -> float:
-        return float(np.log(abs(self.factors(design)[1].diagonal())).sum())
+    def value_from(self, Y: np.ndarray, N: np.ndarray) -> Any:
+        return np.log(abs(N.diagonal(0, -2, -1))).sum(axis=-1)
 
     def merged(self, groups: Sequence[np.ndarray], sensors: float) -> "Information":
         return Information(self._merged_jacobian(groups, sensors))
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
-        single = moves.each == 1
-        gains = np.log(moves.covariance[..., 0, 0]) if single else np.linalg.slogdet(_regular(moves.covariance))[1]
-        losses = -np.log(abs(moves.pivots.diagonal(0, 1, 2))).sum(axis=1)[:, None] if exchange else 0.0
-        return losses - gains / 2
+        if moves.each == 1:
+            gains = np.log(moves.covariance[..., 0, 0]) / 2
+        else:
+            gains = np.linalg.slogdet(regular(moves.covariance))[1] / 2
+        if not exchange:
+            return -gains
+        losses = -np.log(abs(moves.pivots.diagonal(0, 1, 2))).sum(axis=1)
+        return losses[:, None] - gains
 
     def weighted(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
         root = self._root(weights)
@@ -189,7 +240,7 @@ class Hessian(NamedTuple):
         values, axes = np.linalg.eigh(matrix)
         order = np.argsort(abs(values))
         squares = np.square(values[order])
-        kept = order[squares.cumsum() > max(negligible, 1e-26 * squares.sum())]
+        kept = order[squares.cumsum() > max(negligible, _NO_CURVATURE * squares.sum())]
         return cls(values[kept], axes[:, kept])
 
 
@@ -200,8 +251,16 @@ class Variance(Reduced):
         self, jacobian: np.ndarray, gradients: np.ndarray, hessians: Sequence[Hessian] = (), rest: float = 0.0
     ) -> None:
         super().__init__(jacobian)
-        self.gradients, self.hessians, self.rest = gradients, hessians, rest
-        self._passes = 1 + len(hessians) + (gradients.shape[1] > 32)
+        self.gradients = gradients
+        self.hessians = hessians
+        self.rest = rest
+
+    def seconds(self, size: int) -> float:
+        return effort.passes_of_a_variance(self.gradients.shape[1], len(self.hessians)) * super().seconds(size)
+
+    def seconds_each(self, size: int) -> float:
+        axes = [len(hessian.values) for hessian in self.hessians]
+        return effort.value_seconds(self.rank, size * self.each, self.gradients.shape[1], axes)
 
     @property
     def columns(self) -> int:
@@ -210,61 +269,71 @@ class Variance(Reduced):
 
     @cached_property
     def rounding(self) -> float:
-        return float(1e-30 * np.square(self.flat).sum(axis=1).max(initial=0.0) * (self.value([]) - self.rest))
+        most_precise = np.square(self.flat).sum(axis=1).max(initial=0.0)
+        return float(_SQUARED_ROUNDING * most_precise * (self.value([]) - self.rest))
 
     @cached_property
     def _products(self) -> list[np.ndarray]:
+        """Each candidate's rows times the gradients, and then times each Hessian's axes."""
         shape = self.jacobian.shape[:2]
         matrices = [self.gradients, *(hessian.axes for hessian in self.hessians)]
         return [(self.flat @ matrix).reshape(*shape, matrix.shape[1]) for matrix in matrices]
 
-    def value(self, design: Indices) -> float:
-        return self.value_from(*self.factors(design))
-
     def merged(self, groups: Sequence[np.ndarray], sensors: float) -> "Variance":
         return Variance(self._merged_jacobian(groups, sensors), self.gradients, self.hessians, self.rest)
 
-    def value_from(self, Y: np.ndarray, N: np.ndarray) -> float:
-        """The criterion of the design that has these `factors`."""
-
+    def value_from(self, Y: np.ndarray, N: np.ndarray) -> Any:
         def root(matrix: np.ndarray) -> np.ndarray:
-            inside = Y.T @ matrix
-            return np.vstack([matrix - Y @ inside, N @ inside])
+            """E times a matrix, but for the sign of its lower part."""
+            inside = _t(Y) @ matrix
+            return np.concatenate([matrix - Y @ inside, N @ inside], axis=-2)
 
-        value = self.rest + np.square(root(self.gradients)).sum()
+        value = self.rest + np.square(root(self.gradients)).sum(axis=(-2, -1))
         for values, axes in self.hessians:
             roots = root(axes)
-            covariance = roots.T @ roots  # along the axes; the second term is at most half the first
-            value += values**2 @ covariance.diagonal() - values @ np.square(covariance) @ values / 2
-        return float(value)
+            covariance = _t(roots) @ roots  # P along the axes
+            # The second term is at most half the first, so the difference keeps its digits.
+            value += covariance.diagonal(0, -2, -1) @ values**2 - np.square(covariance) @ values @ values / 2
+        return value
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
-        # A new sensor takes y yᵀ from P, and |Gᵀy|² + Σ |YᵀH y|² + ½ (yᵀH y)² from the criterion.
-        Y, overlap = moves.Y, moves.overlap
-        products = [product[pick].reshape(len(overlap), product.shape[2]) for product in self._products]
-        inside = [Y.T @ self.gradients]
-        linear, quadratic = [products[0] - overlap @ inside[0]], []
-        for (values, axes), product in zip(self.hessians, products[1:], strict=True):
+        # A new sensor takes y yᵀ from P, and |Gᵀ y|² + Σ |Yᵀ H y|² + ½ (yᵀ H y)² from the criterion, with
+        # y = P Bⱼᵀ K^-½. The factors K^-½ are put in last.
+        Y = moves.Y
+        overlap = moves.overlap
+        with_gradients, *with_axes = (
+            product[pick].reshape(len(overlap), product.shape[2]) for product in self._products
+        )
+        inside = [Y.T @ self.gradients]  # Yᵀ G, and then each Yᵀ H Y
+        linear = [with_gradients - overlap @ inside[0]]  # Bⱼ P G, and then each Bⱼ P H Y
+        quadratic = []  # each Bⱼ P H P Bⱼᵀ
+        for (values, axes), product in zip(self.hessians, with_axes, strict=True):
             along = Y.T @ axes
             residual = product - overlap @ along
             inside.append((along * values) @ along.T)
             linear.append(residual @ (along * values).T)
             quadratic.append(_outer(moves.stack(residual * values), moves.stack(residual)))
         features = np.hstack(linear)
-        first, losses = _outer(moves.stack(features), moves.stack(features)), np.zeros(1)
-        if exchange:
-            regained, freed = moves.regained, moves.freed @ np.hstack(inside)
+        squares = _outer(moves.stack(features), moves.stack(features))
+
+        losses = np.zeros(1)
+        if exchange:  # removing sensor i adds ``regained @ (Y Zᵢ)ᵀ`` to Bⱼ P
+            regained = moves.regained
+            freed = moves.freed @ np.hstack(inside)
             own = _outer(freed, freed)
             mixed = _times(moves.pairs(features, freed) + _times(regained, own[:, None] / 2), _t(regained))
-            first, losses = first + mixed + _t(mixed), own.trace(0, 1, 2)
-            for i in range(len(quadratic)):
-                own, mixed = _outer(moves.freed @ inside[i + 1], moves.freed), moves.pairs(linear[i + 1], moves.freed)
+            squares = squares + mixed + _t(mixed)
+            losses = own.trace(0, 1, 2)
+            for number, (within, across) in enumerate(zip(inside[1:], linear[1:], strict=True)):
+                own = _outer(moves.freed @ within, moves.freed)
+                mixed = moves.pairs(across, moves.freed)
                 cross = mixed + _times(regained, own[:, None])
-                first = first - _times(cross, _t(cross))
-                quadratic[i] = quadratic[i] + _times(mixed, _t(regained)) + _times(regained, _t(cross))
+                squares = squares - _times(cross, _t(cross))  # as Y no longer has the freed columns
+                quadratic[number] = quadratic[number] + _times(mixed, _t(regained)) + _times(regained, _t(cross))
                 losses = losses - _trace(own, own) / 2
-        precision = 1 / moves.covariance if moves.each == 1 else np.linalg.inv(_regular(moves.covariance))
-        gains = _trace(precision, first)
+
+        precision = 1 / moves.covariance if moves.each == 1 else np.linalg.inv(regular(moves.covariance))
+        gains = _trace(precision, squares)
         for term in quadratic:
             weighted = _times(precision, term)
             gains += _trace(weighted, weighted) / 2
@@ -309,6 +378,12 @@ class Mean(Objective):
 
     def value(self, design: Indices) -> float:
         return float(self.from_sum(np.sum([term.value(design) ** self.power for term in self.terms])))
+
+    def values(self, designs: np.ndarray) -> np.ndarray:
+        return self.from_sum(sum(term.values(designs) ** self.power for term in self.terms))
+
+    def seconds_each(self, size: int) -> float:
+        return sum(term.seconds_each(size) for term in self.terms)
 
     def merged(self, groups: Sequence[np.ndarray], sensors: float) -> "Mean":
         rough = copy.copy(self)

@@ -11,7 +11,7 @@ from goed_fd._core.criteria.objective import BlackBox, Objective
 from goed_fd._core.criteria.survival import WorstCase
 from goed_fd._core.designs.request import Quota, Request
 from goed_fd._core.search.constraints import Constraints, Infeasible
-from goed_fd._core.search.exhaustive import effort, optimum
+from goed_fd._core.search.exhaustive import Exhaustive
 from goed_fd._core.search.iterated import iterated
 from goed_fd._core.search.local import best_of, exchange, greedy, without_waste
 from goed_fd._core.search.relaxed import relaxed
@@ -32,8 +32,9 @@ def _auto(objective: Objective, limits: Constraints, seed: int) -> Found:
     everything = limits.fixed + np.flatnonzero(limits.addable(limits.fixed)).tolist()
     if not isinstance(surrogate, BlackBox) and limits.allows(everything):  # a user's criterion need not fall
         return Found(everything, objective.value(everything))
-    if effort(surrogate, limits) < _QUICK_SECONDS:
-        found = Found(*optimum(surrogate, limits))
+    exhaustive = Exhaustive(surrogate, limits, _QUICK_SECONDS)
+    if exhaustive.seconds < _QUICK_SECONDS:
+        found = Found(*exhaustive.optimum())
     else:
         found = Found(iterated(surrogate, limits, seed))
     if surrogate is objective:
@@ -46,7 +47,7 @@ SEARCHES: dict[str, Callable[[Objective, Constraints, int], Found]] = {
     "greedy": lambda objective, limits, seed: Found(greedy(objective, limits)),
     "exchange": lambda objective, limits, seed: Found(exchange(objective, limits)),
     "relaxed": lambda objective, limits, seed: Found(relaxed(objective, limits, seed)),
-    "exhaustive": lambda objective, limits, seed: Found(*optimum(objective, limits)),
+    "exhaustive": lambda objective, limits, seed: Found(*Exhaustive(objective, limits).optimum()),
 }
 
 
@@ -132,7 +133,7 @@ def _fewest(objective: Objective, request: Request, sensors: Sensors, std: float
             best = design
         elif limits.is_plain:
             break
-        elif best is not None and effort(objective, limits) > _QUICK_SECONDS:
+        elif best is not None and Exhaustive(objective, limits, _QUICK_SECONDS).seconds > _QUICK_SECONDS:
             break  # a budget, a spacing or a quota can make fewer sensors better, but that is too slow to rule out
     if best is None:
         raise Infeasible(

@@ -1,4 +1,8 @@
-"""Iterated local search: perturb a design, make exchanges until none helps, and repeat."""
+"""Iterated local search: perturb a design, make exchanges until none helps, and repeat.
+
+The effort is counted in passes over the candidates, so that the result does not depend on the machine. The constants
+were chosen by trial, on the problems of docs/explanation/searches.md.
+"""
 
 from functools import partial
 
@@ -12,146 +16,235 @@ from goed_fd._core.search.constraints import Constraints
 from goed_fd._core.search.local import Merit, best_of, descend, exchange, fill_up, gains, merits
 from goed_fd._core.search.packing import Undecided
 
-_RESTARTS = 8  # at most, from the integer programme
-_STAGES = 25  # of the progress bar
+# The most effort.
 _SECONDS = 1.1  # of `Objective.seconds`, for one search
 _LEAST_PASSES = 150  # even where those seconds buy fewer, unless they bring no progress
+_SLOW = 70  # if those seconds buy fewer passes than this, a pass is slow, and the search is less patient
 _PROGRESS = 2e-3  # of the value
+_STAGES = 25  # of the progress bar
+
+# What a step counts for, in passes.
+_PERTURBATION = 2.0
+_EXCHANGE = 1.5
+_EXCHANGE_WITHIN_SITES = 0.25
+_EXTRA_ADDITION = 0.25  # for each sensor that is put in beyond `_MOST_REMOVED`
+
+# The search is done when it has come back to its best design so often.
+_RETURNS = 10**9
+
+_MOST_REMOVED = 6  # sensors, in one perturbation
+_BY_SITE = 0.7  # the share of perturbations that change whole sites, where those matter
+_SITES_CLOSED_AND_OPENED = [(1, 1), (1, 1), (1, 1), (1, 0), (0, 1), (1, 2), (2, 1), (2, 2)]
+_TEMPERATURE = 0.1  # a design that is worse by this share, over its number of sensors, is often accepted
+
+# A tight packing may leave no way from one design to another.
+_MOST_PACKED_CANDIDATES = 1000
+_STUCK = 30  # twice the perturbations that changed nothing, less those that did
+_RESTARTS = 8
+_RESTART_GAP = 0.5  # any packing will do, so the integer programme may stop early
 
 
-def _perturb_sensors(
-    objective: Objective, limits: Constraints, design: list[int], random: np.random.Generator
-) -> list[int] | None:
-    """Remove a few sensors, at random or from one neighbourhood; put in some at random, and the rest greedily."""
-    free = random.permutation(design[len(limits.fixed) :])
-    if random.random() < 0.5:
-        distances = np.linalg.norm(limits.points[free] - limits.points[free[0]], axis=1)
-        free = free[np.argsort(distances, kind="stable")]
-    removed = min(len(free), int(random.integers(2, 7)))
-    trial = limits.fixed + free[removed:].tolist()
-    for _ in range(random.integers(1, removed + 1)):
-        if (allowed := limits.addable(trial)).any():
-            trial.append(int(random.choice(np.flatnonzero(allowed))))
-    choices = merits(objective, limits)
-    return fill_up(choices[random.integers(len(choices))], limits, trial)
+class _Walk:
+    """A walk from one locally best design to another. It goes on from any that is nearly as good as the latest."""
 
+    def __init__(self, objective: Objective, limits: Constraints, seed: int, start: list[int]) -> None:
+        self._objective = objective
+        self._limits = limits
+        self._random = np.random.default_rng(seed)
+        self._merits = merits(objective, limits)
+        self.best = self._current = start
+        self._best_value = self._current_value = objective.value(start)
+        self._settled = {frozenset(start)}
 
-def _new_site(
-    objective: Objective, limits: Constraints, design: list[int], closed: np.ndarray, random: np.random.Generator
-) -> list[int]:
-    """The best sensor of a site that is neither open nor just `closed`, if one fits. Better sites are likelier."""
-    site = limits.costs.site
-    allowed = limits.addable(design) & (limits.costs.sensors_at_site(design) == 0) & ~np.isin(site, closed)
-    if not allowed.any():
-        return []
-    order = np.argsort(objective.additions(design, allowed), kind="stable")[: allowed.sum()]
-    best_of_each = order[np.sort(np.unique(site[order], return_index=True)[1])]
-    return [int(best_of_each[int((len(best_of_each) + 1) ** random.random()) - 1])]
+        has_packing = bool(limits.quotas) or (limits.min_distance > 0 and limits.size is not None)
+        self._is_packed = has_packing and objective.count <= _MOST_PACKED_CANDIDATES
+        self._by_site = limits.costs.has_shared_sites and (limits.costs.has_prices or limits.min_distance > 0)
+        self._restarts = _RESTARTS if self._is_packed else 0
+        self._stuck = 0
+        self._returns = 0
+        self.passes = 0.0
+        self._last_progress = 0.0
+
+        affordable = self._seconds() / objective.seconds(len(start))
+        self.most_passes = max(affordable, _LEAST_PASSES)
+        self._patience = np.inf
+        if affordable <= _SLOW and not self._is_packed:
+            self._patience = max(_LEAST_PASSES * (affordable / _SLOW) ** 3, len(start))
+
+    def _seconds(self) -> float:
+        """Harder problems get longer."""
+        if isinstance(self._objective, WorstCase):
+            return 3 * _SECONDS
+        return 2 * _SECONDS if self._by_site else _SECONDS
+
+    @property
+    def is_done(self) -> bool:
+        """Whether to stop before `most_passes`."""
+        if len(self._current) <= len(self._limits.fixed):
+            return True
+        return self._returns >= _RETURNS or self.passes >= self._last_progress + self._patience
+
+    def step(self) -> None:
+        """Perturb the current design, and exchange until that does not help."""
+        trial = self._perturbed()
+        if not trial or self._limits.left(trial) < 0:
+            return
+        trial, value, exchanges = descend(self._objective, self._limits, trial, self._settled)
+        self.passes += _EXCHANGE * exchanges
+        self._settled.add(frozenset(trial))
+        self._judge(trial, value)
+
+    def _judge(self, trial: list[int], value: float) -> None:
+        scale = abs(self._best_value)
+        if self._best_value < 0:  # D is a logarithm, whose differences are relative already
+            scale = min(scale, 1.0)
+        if value < self._best_value - _PROGRESS * scale:
+            self._last_progress = self.passes
+        if better(value, self._best_value):
+            self.best = trial
+            self._best_value = value
+        if value < self._current_value + self._random.exponential(_TEMPERATURE / len(trial)) * scale:
+            self._current = trial
+            self._current_value = value
+
+    def _perturbed(self) -> list[int] | None:
+        self.passes += _PERTURBATION
+        if self._by_site and self._random.random() < _BY_SITE:
+            trial = self._with_other_sites()
+        else:
+            trial = self._with_other_sensors()
+        if trial is None or set(trial) == set(self._current):
+            self._stuck += 2
+        else:
+            self._stuck = max(self._stuck - 1, 0)
+        if self._stuck > _STUCK and self._restarts:
+            self._stuck = 0
+            self._restarts -= 1
+            self._current_value = np.inf
+            return self._repacked()
+        return trial
+
+    def _any_merit(self) -> Merit:
+        return self._merits[self._random.integers(len(self._merits))]
+
+    def _free_sensors(self) -> np.ndarray:
+        """Those of the current design that are not fixed, in a random order."""
+        return self._random.permutation(self._current[len(self._limits.fixed) :])
+
+    def _with_other_sensors(self) -> list[int] | None:
+        """Remove a few sensors, at random or from one neighbourhood; put in some at random, and the rest greedily."""
+        limits = self._limits
+        random = self._random
+        free = self._free_sensors()
+        if random.random() < 0.5:
+            distances = np.linalg.norm(limits.points[free] - limits.points[free[0]], axis=1)
+            free = free[np.argsort(distances, kind="stable")]
+        removed = min(len(free), int(random.integers(2, _MOST_REMOVED + 1)))
+        trial = limits.fixed + free[removed:].tolist()
+        for _ in range(random.integers(1, removed + 1)):
+            allowed = np.flatnonzero(limits.addable(trial))
+            if len(allowed):
+                trial.append(int(random.choice(allowed)))
+        return fill_up(self._any_merit(), limits, trial)
+
+    def _with_other_sites(self) -> list[int] | None:
+        """Close and open a few whole sites, and choose the sensors within the open ones anew."""
+        random = self._random
+        site = self._limits.costs.site
+        free = self._free_sensors()
+        closing, opening = _SITES_CLOSED_AND_OPENED[random.integers(len(_SITES_CLOSED_AND_OPENED))]
+        closed = random.permutation(np.unique(site[free]))[:closing]
+        kept = free[~np.isin(site[free], closed)]
+        # Sensors that share a site go too, at random, to pay for a dearer or an extra site.
+        stays = random.random(len(kept)) < random.random()
+        stays[np.unique(site[kept], return_index=True)[1]] = True
+        trial = self._limits.fixed + kept[stays].tolist()
+        for _ in range(opening):
+            trial += self._at_a_new_site(trial, closed)
+        filled, passes = _filled_within_sites(self._objective, self._limits, self._any_merit(), trial)
+        self.passes += passes
+        return filled
+
+    def _at_a_new_site(self, design: list[int], closed: np.ndarray) -> list[int]:
+        """The best sensor of a site that is neither open nor just `closed`, if one fits. Better sites are likelier."""
+        costs = self._limits.costs
+        allowed = self._limits.addable(design) & (costs.sensors_at_site(design) == 0) & ~np.isin(costs.site, closed)
+        if not allowed.any():
+            return []
+        best_first = np.argsort(self._objective.additions(design, allowed), kind="stable")[: allowed.sum()]
+        _, first_of_each_site = np.unique(costs.site[best_first], return_index=True)
+        best_of_each = best_first[np.sort(first_of_each_site)]
+        rank = int((len(best_of_each) + 1) ** self._random.random()) - 1  # whose logarithm is uniform
+        return [int(best_of_each[rank])]
+
+    def _repacked(self) -> list[int] | None:
+        """Quite another design, for a tight packing that cannot be rearranged a few sensors at a time."""
+        limits = self._limits
+        costs = limits.costs
+        dearest = costs.added([]).max() or 1.0
+        weights = self._random.random(self._objective.count) + costs.unit / dearest
+        weights[self._current] += 1.0
+        try:
+            trial = limits.packing(Costs(weights, costs.site, costs.price / dearest), _RESTART_GAP)
+        except Undecided:
+            return None
+        if not trial:
+            return None
+        return fill_up(partial(gains, self._objective), limits, trial)  # spend what is left
 
 
 def _filled_within_sites(
     objective: Objective, limits: Constraints, merit: Merit, design: list[int]
-) -> tuple[list[int] | None, int]:
+) -> tuple[list[int] | None, float]:
     """Fill and exchange within a design's open sites, and then spend what is left anywhere. Gives the passes too."""
-    inside, passes = limits.among(limits.costs.sensors_at_site(design) > 0), 0
-    if filled := fill_up(merit, inside, design):
-        design, _, passes = descend(objective, inside, filled)
+    inside = limits.among(limits.costs.sensors_at_site(design) > 0)
+    whole_sites = design + np.flatnonzero(inside.addable(design)).tolist()
+    passes = 0.0
+    if limits.allows(whole_sites):
+        design = whole_sites
+    elif filled := fill_up(merit, inside, design):
+        passes += _EXTRA_ADDITION * max(len(filled) - len(design) - _MOST_REMOVED, 0)
+        design, _, exchanges = descend(objective, inside, filled)
+        passes += _EXCHANGE_WITHIN_SITES * exchanges
     return fill_up(merit, limits, design), passes
-
-
-def _perturb_sites(
-    objective: Objective, limits: Constraints, design: list[int], random: np.random.Generator
-) -> tuple[list[int] | None, int]:
-    """Close and open a few whole sites, and choose the sensors within the open ones anew. Gives the passes too."""
-    site, free = limits.costs.site, random.permutation(design[len(limits.fixed) :])
-    closing, opening = [(1, 1), (1, 1), (1, 1), (1, 0), (0, 1), (1, 2), (2, 1), (2, 2)][random.integers(8)]
-    closed = random.permutation(np.unique(site[free]))[:closing]
-    kept = free[~np.isin(site[free], closed)]
-    is_first = np.isin(np.arange(len(kept)), np.unique(site[kept], return_index=True)[1])
-    # Sensors that share a site go too, at random, to pay for a dearer or an extra site.
-    trial = limits.fixed + kept[is_first | (random.random(len(kept)) < random.random())].tolist()
-    for _ in range(opening):
-        trial += _new_site(objective, limits, trial, closed, random)
-    choices = merits(objective, limits)
-    return _filled_within_sites(objective, limits, choices[random.integers(len(choices))], trial)
 
 
 def _from_whole_sites(objective: Objective, limits: Constraints, like: list[int], seed: int) -> list[int] | None:
     """Search among the sites alone, each with as many sensors as in the design `like`, and then place the sensors."""
     costs = limits.costs
-    groups = [
-        np.flatnonzero((costs.site == site) & limits.permitted) for site in np.unique(costs.site[limits.permitted])
-    ]
-    each = len(like) / len(np.unique(costs.site[like]))
-    if len(groups) == limits.permitted.sum() or (rough := objective.merged(groups, each)) is None:
+    sites = np.unique(costs.site[limits.permitted])
+    groups = [np.flatnonzero((costs.site == site) & limits.permitted) for site in sites]
+    if len(groups) == limits.permitted.sum():
         return None
+    sensors_at_each = len(like) / len(np.unique(costs.site[like]))
+    rough = objective.merged(groups, sensors_at_each)
+    if rough is None:
+        return None
+
     first = [group[0] for group in groups]
-    prices = costs.price[first] + [costs.unit[group].mean() * min(each, len(group)) for group in groups]
-    paid = np.flatnonzero(np.isin(costs.site[first], costs.site[limits.fixed])).tolist()
-    budget = max(limits.budget, prices[np.isin(costs.site[first], costs.site[like])].sum())
+    equipment = [costs.unit[group].mean() * min(sensors_at_each, len(group)) for group in groups]
+    prices = costs.price[first] + equipment
+    paid = np.flatnonzero(np.isin(sites, costs.site[limits.fixed])).tolist()
+    budget = max(limits.budget, prices[np.isin(sites, costs.site[like])].sum())
     among_sites = Constraints(limits.points[first], None, paid, costs=Costs.of(len(groups), prices), budget=budget)
+
     design = list(limits.fixed)
-    for site in iterated(rough, among_sites, seed)[len(paid) :]:
-        if (allowed := limits.addable(design) & (costs.site == costs.site[first[site]])).any():
+    for number in iterated(rough, among_sites, seed)[len(paid) :]:
+        allowed = limits.addable(design) & (costs.site == sites[number])
+        if allowed.any():
             design.append(first_best(gains(objective, design, allowed)))
     return _filled_within_sites(objective, limits, partial(gains, objective), design)[0]
 
 
-def _repacked(
-    objective: Objective, limits: Constraints, design: list[int], random: np.random.Generator
-) -> list[int] | None:
-    """Quite another design, for a tight packing that cannot be rearranged a few sensors at a time."""
-    costs, dearest = limits.costs, limits.costs.added([]).max() or 1.0
-    weights = random.random(objective.count) + costs.unit / dearest
-    weights[design] += 1.0
-    try:
-        trial = limits.packing(Costs(weights, costs.site, costs.price / dearest), gap=0.5)
-    except Undecided:
-        return None
-    return trial and fill_up(partial(gains, objective), limits, trial)  # spend what is left
-
-
 def iterated(objective: Objective, limits: Constraints, seed: int) -> list[int]:
-    """Perturb the design and exchange again, many times; go on from any result that is nearly as good as the best.
-
-    The effort is counted in passes over the candidates, so that the result does not depend on the machine.
-    """
-    random = np.random.default_rng(seed)
-    best = exchange(objective, limits)
-    if limits.costs.has_prices and best and (trial := _from_whole_sites(objective, limits, best, seed)):
-        best = best_of(objective, [best, descend(objective, limits, trial)[0]])
-    best_value = objective.value(best)
-    current, current_value = best, best_value
-    is_packed = bool(limits.min_distance and limits.size is not None or limits.quotas) and objective.count <= 1000
-    by_site = limits.costs.has_shared_sites and bool(limits.costs.has_prices or limits.min_distance)
-    seconds = _SECONDS * (3 if isinstance(objective, WorstCase) else 2 if by_site else 1)
-    affordable = seconds / objective.seconds(len(best))
-    # Where a pass takes over about 15 ms, stop early after so many passes without progress: the slower, the fewer.
-    patience = np.inf if is_packed or affordable > 70 else max(_LEAST_PASSES * (affordable / 70) ** 3, len(best))
-    passes, last_progress, stuck, restarts = 0.0, 0.0, 0, _RESTARTS * is_packed
-    for stage in progress(range(1, _STAGES + 1), "Searching for a better design"):
-        while passes < max(affordable, _LEAST_PASSES) * stage / _STAGES and len(current) > len(limits.fixed):
-            if passes >= last_progress + patience:
-                return best
-            passes += 2
-            if by_site and random.random() < 0.7:
-                trial, within_sites = _perturb_sites(objective, limits, current, random)
-                passes += within_sites / 4
-            else:
-                trial = _perturb_sensors(objective, limits, current, random)
-            stuck = stuck + 2 if trial is None or set(trial) == set(current) else max(stuck - 1, 0)
-            if stuck > 30 and restarts:
-                stuck, restarts = 0, restarts - 1
-                trial, current_value = _repacked(objective, limits, current, random), np.inf
-            if not trial or limits.left(trial) < 0:
-                continue
-            trial, value, exchanges = descend(objective, limits, trial)
-            passes += 1.5 * exchanges
-            scale = min(abs(best_value), 1.0 if best_value < 0 else np.inf)  # D is a logarithm already
-            if value < current_value + random.exponential(0.1 / len(trial)) * scale:
-                current, current_value = trial, value
-            if value < best_value - _PROGRESS * scale:
-                last_progress = passes
-            if better(value, best_value):
-                best, best_value = trial, value
-    return best
+    """The best design that a walk meets, from the result of single exchanges or from a choice of whole sites."""
+    start = exchange(objective, limits)
+    if limits.costs.has_prices and start:
+        by_sites = _from_whole_sites(objective, limits, start, seed)
+        if by_sites:
+            start = best_of(objective, [start, descend(objective, limits, by_sites)[0]])
+    walk = _Walk(objective, limits, seed, start)
+    for stage in progress(range(1, _STAGES + 1), "Searching for the best design"):
+        while walk.passes < walk.most_passes * stage / _STAGES and not walk.is_done:
+            walk.step()
+    return walk.best

@@ -1,6 +1,6 @@
 """Greedy selection, and single exchanges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 
 import numpy as np
@@ -37,6 +37,11 @@ def gains(objective: Objective, design: Indices, allowed: np.ndarray) -> np.ndar
     values = value + changes
     values[close] = [objective.value([*design, candidate]) for candidate in close.tolist()]
     return values
+
+
+def heaviest_first(weights: np.ndarray) -> Merit:
+    """The `Merit` that rounds continuous weights to a design."""
+    return lambda design, allowed: np.where(allowed, -weights, np.inf)
 
 
 def fill_up(merit: Merit, limits: Constraints, start: Indices) -> list[int] | None:
@@ -107,11 +112,19 @@ def _replaced(design: list[int], place: int, candidate: int) -> list[int]:
     return [*design[:place], candidate, *design[place + 1 :]]
 
 
-def descend(objective: Objective, limits: Constraints, design: list[int]) -> tuple[list[int], float, int]:
-    """Make the best single exchange until none helps. Returns the design, its value and the number of passes."""
+def descend(
+    objective: Objective, limits: Constraints, design: list[int], settled: Container[frozenset] = ()
+) -> tuple[list[int], float, int]:
+    """Make the best single exchange until none helps, as is known already of the `settled` designs.
+
+    Returns the design, its value and the number of passes.
+    """
     value = objective.value(design)
     passes = 0
-    while (allowed := limits.exchangeable(design)).any():
+    while frozenset(design) not in settled:
+        allowed = limits.exchangeable(design)
+        if not allowed.any():
+            break
         changes = objective.exchanges(design, allowed)
         passes += 1
         if not better(value + changes.min(), value):

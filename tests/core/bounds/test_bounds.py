@@ -1,5 +1,7 @@
 """No bound is above the optimum that enumeration finds."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -33,3 +35,18 @@ def test_the_default_bound_says_much_more_than_every_candidate_does(name):
     criterion, _ = study(name, goed.Sensors(random.random(60), 1.0), random, rank=12, strength=0.3)
     design = goed.place_sensors(criterion, 4)
     assert design.value - design.bound < 0.5 * (design.value - design.full_value)
+
+
+@pytest.mark.parametrize("name", ["Gl", "Gq", "D"])
+def test_no_bound_is_above_the_optimum_where_sensors_share_a_dear_site(name):
+    """The budget buys one whole site, or two sites with six sensors. A site's price must not count for each sensor."""
+    sensors = goed.Sensors(np.arange(12.0), 1.0, cost=1, sites=np.repeat([*"ABC"], 4), site_cost=10)
+    for seed in range(10):
+        criterion, _ = study(name, sensors, np.random.default_rng(seed))
+        best = min(
+            criterion(design)
+            for closed in range(3)
+            for design in itertools.combinations([index for index in range(12) if index // 4 != closed], 6)
+        )
+        assert goed.place_sensors(criterion, search="greedy", budget=26).bound <= best + 1e-12 * abs(best)
+        assert goed.place_sensors(criterion, search="exhaustive", budget=26).value == pytest.approx(best, rel=1e-8)
