@@ -359,15 +359,19 @@ class Mean(Objective):
     """The mean of the `terms`, each of which has its own Jacobian."""
 
     power = 1.0
-    """The criterion is an increasing function of the sum of the terms, each to this power."""
+    """The criterion is at least an increasing function of the sum of the terms, each to this power."""
 
     def __init__(self, terms: Sequence[Variance]) -> None:
         self.terms = terms
         self.count = terms[0].count
 
     def from_sum(self, total: Any) -> Any:
-        """The criterion, from the sum of the terms to the `power`."""
+        """That function, which the bounds use."""
         return total / len(self.terms)
+
+    def from_terms(self, variances: Iterable[Any]) -> Any:
+        """The criterion, from the value of each term or from an array of its values."""
+        return sum(variances) / len(self.terms)
 
     @cached_property
     def rounding(self) -> float:
@@ -377,10 +381,10 @@ class Mean(Objective):
         return sum(term.seconds(size) for term in self.terms)
 
     def value(self, design: Indices) -> float:
-        return float(self.from_sum(np.sum([term.value(design) ** self.power for term in self.terms])))
+        return float(self.from_terms(term.value(design) for term in self.terms))
 
     def values(self, designs: np.ndarray) -> np.ndarray:
-        return self.from_sum(sum(term.values(designs) ** self.power for term in self.terms))
+        return self.from_terms(term.values(designs) for term in self.terms)
 
     def seconds_each(self, size: int) -> float:
         return sum(term.seconds_each(size) for term in self.terms)
@@ -393,7 +397,7 @@ class Mean(Objective):
 
     def _combined(self, design: Indices, allowed: np.ndarray, changes: Iterable[np.ndarray]) -> np.ndarray:
         """The change of the criterion, from that of each term."""
-        return self.from_sum(sum(changes))
+        return self.from_terms(changes)
 
     def additions(self, design: Indices, allowed: np.ndarray) -> np.ndarray:
         return self._combined(design, allowed, (term.additions(design, allowed) for term in self.terms))

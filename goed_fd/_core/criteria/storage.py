@@ -11,15 +11,15 @@ import numpy as np
 
 from goed_fd._core.candidates.sensors import Sensors, attributes_at
 from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel, Shares
-from goed_fd._core.criteria.exceedance import ExceedanceArrays
+from goed_fd._core.criteria.exceedance import ExceedanceArrays, Places
 from goed_fd._core.criteria.reduced import Hessian
 from goed_fd._core.criteria.study import Description, Saved
-from goed_fd._core.errors import positive_number
+from goed_fd._core.errors import positive_number, whole_number
 from goed_fd._core.files import StrPath, plain, require_unpacked_size
 from goed_fd._core.measures import BUILT_IN, RESTS_ON
 
 _FORMAT = "goed_fd criterion"
-_NEWEST = 1
+_NEWEST = 2
 _NPY_HEADER_BYTES = 128
 MAX_UNPACKED_BYTES = 2_000_000_000
 
@@ -47,7 +47,7 @@ def as_bytes(saved: Saved) -> bytes:
     members: dict[str, np.ndarray] = {}
     header = {
         "format": _FORMAT,
-        "version": _NEWEST,
+        "version": 1,
         "description": asdict(description),
         "sensors": plain(attributes_at(sensors, range(len(sensors)))),
         "probability": arrays.probability if isinstance(arrays, ExceedanceArrays) else None,
@@ -57,6 +57,8 @@ def as_bytes(saved: Saved) -> bytes:
         "shares": _packed(arrays.shares, members),
         "outline": _packed(outline, members),
     }
+    if isinstance(arrays, ExceedanceArrays) and arrays.places is not None:
+        header |= {"version": 2, "places": plain(arrays.places._asdict())}  # a reader of version 1 would misread it
     text = json.dumps(header, allow_nan=False)
     members = {"header": np.frombuffer(text.encode(), np.uint8), **members}
     size = sum(array.nbytes + _NPY_HEADER_BYTES for array in members.values())
@@ -142,7 +144,8 @@ class _Reader:
         probability = header["probability"]
         if description.name == "Exceedance":
             if description.limit is not None and 0 < probability < 1:
-                return ExceedanceArrays(models, weights, errors, probability=probability)
+                places = _places(header["places"], models) if header["version"] >= 2 else None
+                return ExceedanceArrays(models, weights, errors, probability=probability, places=places)
         elif description.limit is None and probability is None:
             rank = models[0].jacobian.shape[2]
             shares = self.shares(header["shares"], rank) if header["shares"] else None
@@ -155,6 +158,13 @@ class _Reader:
         arrays = self.arrays(header, description, len(sensors))
         outline = self.array(header["outline"], None, 2, 2) if header["outline"] else None
         return Saved(description, sensors, arrays, outline)
+
+
+def _places(entry: dict, models: list[ReducedModel]) -> Places:
+    of_points = [whole_number(place, "a place", 0) for place in entry["of_points"]]
+    if len(of_points) != sum(len(model.projections) for model in models):
+        raise ValueError("its places do not fit its projections")
+    return Places(of_points, positive_number(entry["distance"], "its distance", or_zero=True))
 
 
 def _description(entry: dict) -> Description:

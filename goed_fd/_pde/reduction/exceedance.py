@@ -4,9 +4,8 @@ See "Deciding a limit" in docs/explanation/method.md.
 """
 
 import itertools
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -14,117 +13,181 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from goed_fd._core.criteria.arrays import Arrays
-from goed_fd._core.criteria.exceedance import ExceedanceArrays
-from goed_fd._core.errors import ModelError
+from goed_fd._core.criteria.exceedance import ExceedanceArrays, Places, matched_distance
 from goed_fd._core.ranks import warn
-from goed_fd._pde.derivatives.goal import goal_value
 from goed_fd._pde.linalg.traces import Estimate
+from goed_fd._pde.reduction.design_points import FARTHEST, LimitSurface, Plane
 from goed_fd._pde.reduction.goals import Goals, Samples, naming_sample
 from goed_fd._pde.reduction.projected import projected, relinearised
 from goed_fd._pde.reduction.quantities import Settings
 from goed_fd._pde.reduction.whitened import WhitenedProblem
 from goed_fd._pde.support.errors import SolveError
 
-_FARTHEST = 7.0  # in prior standard deviations; the probability beyond is 1e-12
-_MOST_STEPS = 20  # towards the most probable point
-_NODES, _REFINEMENTS = 7, 6  # runs of the goal along a line
+# Along a line, in prior standard deviations.
+_LEAST_REACH = 3.5
+_BEYOND_THE_CROSSING = 1.5  # so far a line goes on beyond the place where it is expected to cross
+_MUST_SOLVE = 3.0  # the model may fail farther out than this, or than the crossing, as little probability is lost
+_MARGIN = 0.5
+_ACCURACY = 1e-3  # of a crossing
+_NODES = 7  # runs of the goal, to find the crossings
+_REFINEMENTS = 6  # more runs, to refine one
+
 _SECOND_CROSSINGS = 0.05  # the share of the probability that may be decided at them
+_LEAST_LINES = 4  # in each direction
+_LEFT_OUT = 0.05  # the share of the probability that may lie in directions without any line
 
 
-class Crossing(NamedTuple):
-    """A line's `probability` of exceeding the limit, the `place` of its main crossing, and the `slope` there.
+class Line(NamedTuple):
+    """The `places` at which a line crosses the limit, in order, and whether it `starts_above` the limit.
 
-    The place is NaN if it has none. `elsewhere` is the probability that lies beyond its other crossings.
+    `main` is the number of the crossing that has been refined, if any, and `slope` is the goal's slope there.
     """
 
-    probability: float
-    place: float = np.nan
-    slope: float = np.nan
-    elsewhere: float = 0.0
+    places: np.ndarray
+    starts_above: bool
+    main: int | None = None
+    slope: float = 0.0
+
+    def probability(self, start: float) -> float:
+        """That of exceeding the limit, from a place on."""
+        pieces = np.diff(ndtr(np.maximum(np.r_[-np.inf, self.places, np.inf], start)))
+        first_above = 0 if self.starts_above else 1
+        return float(pieces[first_above::2].sum())
+
+    def elsewhere(self, start: float) -> float:
+        """The probability beyond the crossings from a place on, but for the main one."""
+        others = self.places if self.main is None else np.delete(self.places, self.main)
+        return float(ndtr(-abs(others[others > start])).sum())
 
 
-def most_probable_point(problem: WhitenedProblem, goals: Goals, limit: float) -> tuple[np.ndarray, float, bool]:
-    """Seek the most probable point at which the goal equals the limit, by the damped iteration of Hasofer and Lind.
-
-    Returns the goal's unit gradient there, the point's distance along that, and whether the goal is affine.
-    It need not converge: any direction gives the right probability, and a good one needs fewer lines.
-    """
-    prior, space, goal = problem.prior, problem.space, goals.functions[0]
-
-    def dot(left: np.ndarray, right: np.ndarray) -> float:
-        return float(space.dots(left, right)[0])
-
-    def merit(noise: np.ndarray, value: float, weight: float) -> float:
-        return dot(noise, noise) / 2 + weight * abs(value - limit)
-
-    here, found = np.zeros((space.rows, 1)), None
-    for attempt in range(_MOST_STEPS):
-        expansion = goals.expansion(0, prior.points(here)[:, 0])
-        gradient = prior.whiten(expansion.gradient) if expansion else 0 * here
-        if expansion is None or not (length := np.sqrt(dot(gradient, gradient))):
-            if found:
-                break
-            here = space.draw(0, [attempt], 1e-2)  # the goal is stationary or flat here
-            continue
-        axis = gradient / length
-        distance = dot(axis, here) + (limit - expansion.value) / length
-        found = axis, distance, bool(expansion.taped.affine)
-        step = np.clip(distance, -_FARTHEST, _FARTHEST) * axis - here
-        if expansion.taped.affine or dot(step, step) < 1e-3:
-            break
-        weight = (2 * np.sqrt(dot(here, here)) + 2 * min(abs(distance), _FARTHEST) + 1) / length
-        for fraction in min(1.0, 3 / np.sqrt(dot(step, step))) * 0.5 ** np.arange(4):
-            with suppress(SolveError):
-                trial = here + fraction * step
-                if merit(trial, goal_value(goal, prior.points(trial)[:, 0]), weight) < merit(
-                    here, expansion.value, weight
-                ):
-                    here = trial
-                    break
-        else:
-            break
-    if found is None:
-        raise ModelError(
-            "The goal has no gradient at the prior mean, or at samples of the prior. Give the quantity itself, such as "
-            "a concentration, and not its comparison with the limit."
-        )
-    return found
-
-
-def crossing(excess: Callable[[float], float], expected: float) -> Crossing:
+def follow_line(excess: Callable[[float], float], expected: float, upwards_only: bool) -> Line:
     """Find where the goal's `excess` over the limit changes sign on a line, and refine the most central place."""
-    reach, runs = float(np.clip(abs(expected) + 1.5, 3.5, _FARTHEST)), {}
+    reach = float(np.clip(abs(expected) + _BEYOND_THE_CROSSING, _LEAST_REACH, FARTHEST))
+    runs = {}
     for node in np.linspace(-reach, reach, _NODES).tolist():
         try:
             runs[node] = excess(node)
         except SolveError:
-            if abs(node) < min(abs(expected), 3.0) + 0.5:  # farther out, hardly any probability is lost
+            if abs(node) < min(abs(expected), _MUST_SOLVE) + _MARGIN:
                 raise
-    brackets = [(a, b) for a, b in itertools.pairwise(runs) if (runs[a] > 0) != (runs[b] > 0)]
     starts_above = next(iter(runs.values())) > 0
+    brackets = [(a, b) for a, b in itertools.pairwise(runs) if (runs[a] > 0) != (runs[b] > 0)]
     if not brackets:
-        return Crossing(float(starts_above))
-    interpolant = CubicSpline(list(runs), list(runs.values()))
-    places = np.array(
-        [brentq(interpolant, a, b) if interpolant(a) * interpolant(b) < 0 else (a + b) / 2 for a, b in brackets]
-    )
-    main = int(abs(places).argmin())
+        return Line(np.zeros(0), starts_above)
+    spline = CubicSpline(list(runs), list(runs.values()))
+    places = np.array([brentq(spline, a, b) if spline(a) * spline(b) < 0 else (a + b) / 2 for a, b in brackets])
+    eligible = [number for number, (_, end) in enumerate(brackets) if runs[end] > 0 or not upwards_only]
+    if not eligible:
+        return Line(places, starts_above)
+    main = min(eligible, key=lambda number: abs(places[number]))
 
     def remembered(place: float) -> float:
         if place not in runs:
             runs[place] = excess(place)
         return runs[place]
 
-    places[main] = brentq(remembered, *brackets[main], xtol=1e-3, maxiter=_REFINEMENTS, disp=False)
-    a, b = sorted(runs, key=lambda place: abs(place - places[main]))[:2]
-    slope = (runs[b] - runs[a]) / (b - a)
-    pieces = np.diff(ndtr(np.r_[-np.inf, places, np.inf]))
-    elsewhere = float(np.delete(ndtr(-abs(places)), main).sum())
-    return Crossing(float(pieces[int(not starts_above) :: 2].sum()), float(places[main]), float(slope), elsewhere)
+    places[main] = brentq(remembered, *brackets[main], xtol=_ACCURACY, maxiter=_REFINEMENTS, disp=False)
+    nearest, second = sorted(runs, key=lambda place: abs(place - places[main]))[:2]
+    return Line(places, starts_above, main, float((runs[second] - runs[nearest]) / (second - nearest)))
+
+
+class _Sample(NamedTuple):
+    """What one line tells.
+
+    `probability` and `elsewhere` are those of `Line`, in the part of the line that belongs to its own plane. At the
+    `place` of its crossing, which is NaN if it has none, `weight` times the length of the goal's gradient is the
+    share of the surface that it stands for, and `plane` is the plane that is most like the surface there.
+    """
+
+    probability: float
+    elsewhere: float = 0.0
+    place: float = np.nan
+    weight: float = 0.0
+    plane: int = 0
+
+
+class _Lines:
+    """`count` lines through prior samples, which are dealt to the `planes` by their densities at the limit."""
+
+    def __init__(
+        self, problem: WhitenedProblem, surface: LimitSurface, planes: list[Plane], seed: int, count: int
+    ) -> None:
+        self._problem = problem
+        self._surface = surface
+        self._seed = seed
+        self.is_single = len(planes) == 1
+        self._axes = np.asfortranarray(np.hstack([plane.axis for plane in planes]))
+        self._distances = np.array([plane.distance for plane in planes])
+        self._cosines = problem.space.inner(self._axes, self._axes)
+        self._changes = problem.prior.apply_sqrt(self._axes)  # of m, along each axis
+        least = min(_LEAST_LINES, count)
+        shares = _density(self._distances).cumsum() / _density(self._distances).sum()
+        ends = np.round(shares * (count - least * len(planes))).astype(int)
+        self.counts = least + np.diff(ends, prepend=0)
+        self.plane_of = np.repeat(np.arange(len(planes)), self.counts)
+
+    def moved(self, noise: np.ndarray, samples: Sequence[int], places: np.ndarray) -> np.ndarray:
+        """The points at these places on the lines through some samples' whitened columns."""
+        axes = np.asfortranarray(self._axes[:, self.plane_of[list(samples)]])
+        return np.asfortranarray(noise + axes * (places - self._problem.space.dots(axes, noise)))
+
+    def _own_start(self, own: int, along_axes: np.ndarray) -> float:
+        """The place from which a line is farther beyond the line's own plane than beyond any other.
+
+        Each point belongs to one plane, so the planes' probabilities add up. `along_axes` places the line's base.
+        """
+        low = -np.inf
+        for other in range(len(self._distances)):
+            if other != own:
+                lead = along_axes[other] - self._distances[other] + self._distances[own]
+                low = max(low, lead / (1 - self._cosines[own, other]))
+        return low
+
+    def sample(self, number: int) -> _Sample:
+        """Follow one line."""
+        space = self._problem.space
+        own = self.plane_of[number]
+        base = self.moved(space.draw(self._seed, [number]), [number], np.zeros(1))
+        m = self._problem.prior.points(base)[:, 0]
+
+        def excess(place: float) -> float:
+            return self._surface.excess(m + place * self._changes[:, own])
+
+        with naming_sample(number, self._seed, is_on_line=True):
+            line = follow_line(excess, self._distances[own], upwards_only=not self.is_single)
+            start = self._own_start(own, space.inner(self._axes, base)[:, 0])
+            found = _Sample(line.probability(start), line.elsewhere(start))
+            if line.main is None or not line.slope:
+                return found
+            place = float(line.places[line.main])
+            if self.is_single:  # the length of the gradient comes later, with the goal's projection
+                return found._replace(place=place, weight=_density(place) / abs(line.slope))
+            point = np.asfortranarray(base + place * self._axes[:, [own]])
+            tangent = self._surface.plane_at(point)
+        if tangent is None:
+            return found
+        # Lines of any direction could have crossed here, so the weight is one over the sum of their densities.
+        cosines = space.inner(self._axes, tangent.axis)[:, 0]
+        along_axes = space.inner(self._axes, point)[:, 0]
+        densities = self.counts * np.maximum(cosines, 0.0) / _density(along_axes)
+        if not densities[own]:
+            return found
+        return found._replace(place=place, weight=1 / densities.sum() / tangent.slope, plane=int(cosines.argmax()))
+
+    def probability(self, samples: list[_Sample]) -> Estimate:
+        """The prior probability of exceeding the limit."""
+        each = np.array([sample.probability for sample in samples])
+        parts = [Estimate.mean_of(each[self.plane_of == plane]) for plane in range(len(self.counts))]
+        return Estimate(sum(part.value for part in parts), float(np.linalg.norm([part.error for part in parts])))
+
+
+def _density(places: np.ndarray | float) -> np.ndarray:
+    """The standard normal one. A crossing can be far along another axis, and must still be divided by."""
+    return np.exp(-np.minimum(np.square(places), (4 * FARTHEST) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _require_reachable(probability: float, limit: float, value: float) -> None:
-    if not ndtr(-_FARTHEST) < probability < ndtr(_FARTHEST):
+    if not ndtr(-FARTHEST) < probability < ndtr(FARTHEST):
         when = "never" if probability < 0.5 else "always"
         raise ValueError(
             f"The prior cannot reach the limit {limit:g}: the goal, which is about {value:.4g}, {when} "
@@ -132,59 +195,78 @@ def _require_reachable(probability: float, limit: float, value: float) -> None:
         )
 
 
+def _warn_of_what_lines_miss(
+    problem: WhitenedProblem, samples: list[_Sample], weights: np.ndarray, doubt: float, planes: list[Plane], used: int
+) -> None:
+    """`weights` has each line's share among those of its direction, and `doubt` is the rarer side's probability."""
+    elsewhere = np.array([sample.elsewhere for sample in samples])
+    densities = _density(np.array([plane.distance for plane in planes]))
+    if elsewhere @ weights > _SECOND_CROSSINGS * doubt:
+        warn(
+            problem.comms.everyone,
+            f"The goal crosses the limit twice along {np.count_nonzero(elsewhere)} of {len(samples)} lines through the "
+            "prior, as a square or a peak does. The criterion follows only one crossing, so its design and its values "
+            "may be far off. Decide each side with a goal of its own, and check the design with rehearse.",
+        )
+    elif densities[used:].sum() > _LEFT_OUT * densities.sum():
+        warn(
+            problem.comms.everyone,
+            f"The goal can exceed the limit in several ways, as at several places. {len(planes)} were found, and "
+            f"samples={len(samples)} follows only {used} of them, so the design and its values may be far off. Use "
+            f"samples={4 * _LEAST_LINES * len(planes)}.",
+        )
+
+
 def exceedance_arrays(
     problem: WhitenedProblem, goals: Goals, limit: float, settings: Settings, count: int
-) -> tuple[Arrays, str, bool]:
+) -> tuple[ExceedanceArrays, str, bool]:
     """The criterion's arrays, the method that was used, and whether they come from samples."""
-    prior, space, comms = problem.prior, problem.space, problem.comms
-    at_mean = goal_value(goals.functions[0], prior.mean)
-    axis, distance, is_affine = most_probable_point(problem, goals, limit)
-    distance, is_linear = comms.on_root(lambda: distance), is_affine and problem.affine
+    surface = LimitSurface(problem, goals, limit)
+    at_mean = limit + surface.excess(problem.prior.mean)
+    first = surface.first_plane()
+    first = first._replace(distance=problem.comms.on_root(lambda: first.distance))
+    is_linear = first.is_the_goal and problem.affine
+    with problem.engine.sharing():
+        planes = [first] if first.is_the_goal else surface.planes(first, settings.seed, count // 2)
+        used = planes[: max(count // _LEAST_LINES, 1)]
+        lines = _Lines(problem, surface, used, settings.seed, 1 if is_linear else count)
+        if is_linear:
+            samples = [_Sample(float(ndtr(-first.distance)), place=first.distance, weight=1.0)]
+            probability = Estimate(samples[0].probability, 0.0)
+        else:
+            samples = [found for _, found in problem.comms.share(lines.sample, range(count), "Finding the limit")]
+            probability = lines.probability(samples)
 
-    def moved(noise: np.ndarray, places: Any) -> np.ndarray:
-        return np.asfortranarray(space.without(axis, noise) + axis * places)
+    crossed = [number for number, sample in enumerate(samples) if sample.weight]
+    _require_reachable(probability.value if crossed else round(probability.value), limit, at_mean)
+    doubt = min(probability.value, 1 - probability.value)
+    _warn_of_what_lines_miss(problem, samples, 1 / lines.counts[lines.plane_of], doubt, planes, len(used))
 
-    def on_line(sample: int) -> Crossing:
-        base = prior.points(moved(space.draw(settings.seed, [sample]), 0.0))[:, 0]
-        with naming_sample(sample, settings.seed, is_on_line=True):
-            return crossing(lambda place: goal_value(goals.functions[0], base + place * along) - limit, distance)
+    def at_crossings(noise: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
+        return lines.moved(noise, numbers, np.array([samples[number].place for number in numbers]))
 
-    along = prior.apply_sqrt(axis)[:, 0]
-    lines = [Crossing(float(ndtr(-distance)), distance, 1.0)]
-    if not is_linear:
-        with problem.engine.sharing():
-            lines = [line for _, line in comms.share(on_line, range(count), "Finding where the goal meets its limit")]
-    probabilities, places, slopes, elsewhere = np.transpose(lines)
-    probability, crossed = float(probabilities.mean()), np.flatnonzero(np.isfinite(places) & (slopes != 0)).tolist()
-    _require_reachable(probability if crossed else round(probability), limit, at_mean)
-    if elsewhere.mean() > _SECOND_CROSSINGS * min(probability, 1 - probability):
-        warn(
-            comms.everyone,
-            f"The goal crosses the limit twice along {np.count_nonzero(elsewhere)} of {count} lines through the prior, "
-            "as a square or a peak does. The criterion follows only one crossing, so its design and its values may be "
-            "far off. Decide each side with a goal of its own, and check the design with rehearse.",
-        )
-    drawn = Samples(problem, goals, settings, crossed, lambda noise, numbers: moved(noise, places[list(numbers)]))
+    drawn = Samples(problem, goals, settings, crossed, at_crossings)
     if problem.affine:
         arrays, reduction = projected(problem, drawn.makers(), goals, "auto", None)
         method = reduction.method
     else:
         arrays, method = relinearised(problem, drawn.linearise, drawn.makers(), goals, "auto", None)
-    return (
-        _weighted(arrays, np.exp(-(places[crossed] ** 2) / 2) / abs(slopes[crossed]), probabilities),
-        method,
-        not is_linear,
-    )
+    crossings = [samples[number] for number in crossed]
+    return _weighted(arrays, crossings, probability, lines.is_single), method, not is_linear
 
 
-def _weighted(arrays: Arrays, weights: np.ndarray, probabilities: np.ndarray) -> Arrays:
-    """Scale each line's projection so that the roots of the prior variances, times the `weights`, add up to 1."""
-    stds = np.sqrt([row[0].rest + row[0].inside for model in arrays.models for row in model.projections])
-    scales = iter(np.square(weights / (weights @ stds)))
+def _weighted(arrays: Arrays, crossings: list[_Sample], probability: Estimate, is_single: bool) -> ExceedanceArrays:
+    """Scale each crossing's projection, so that its prior standard deviation is its share of the surface."""
+    weights = np.array([crossing.weight for crossing in crossings])
+    slopes = np.sqrt([row[0].rest + row[0].inside for model in arrays.models for row in model.projections])
+    area = weights @ slopes  # the integral of the prior's density over the surface
+    scales = iter(np.square(weights / area))
     models = [
         model._replace(projections=[[row[0].scaled(next(scales))] for row in model.projections])
         for model in arrays.models
     ]
-    probability = float(probabilities.mean())
-    error = Estimate.mean_of(probabilities).error / min(probability, 1 - probability) if len(probabilities) > 1 else 0.0
-    return ExceedanceArrays(models, arrays.weights, np.array([error]), probability=probability)
+    places = None
+    if not is_single:
+        places = Places([crossing.plane for crossing in crossings], matched_distance(probability.value, area))
+    error = probability.error / min(probability.value, 1 - probability.value)
+    return ExceedanceArrays(models, arrays.weights, np.array([error]), probability=probability.value, places=places)

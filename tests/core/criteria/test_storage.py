@@ -59,7 +59,7 @@ def with_a_false_shape(path):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:900]), "not a whole saved criterion"),
         (lambda path: np.savez(path, x=np.ones(3)), "does not say that it is one"),
-        (lambda path: rewritten(path, {"version": 2}), "version 2.*Upgrade"),
+        (lambda path: rewritten(path, {"version": 3}), "version 3.*Upgrade"),
         (lambda path: rewritten(path, array0=np.ones((4, 1, 6))), "shape"),
         (lambda path: rewritten(path, array0=np.full((5, 1, 6), np.nan)), "not finite"),
         (lambda path: rewritten(path, array0=np.array([print], dtype=object)), "holds object"),

@@ -1,8 +1,9 @@
 """ExceedanceOptimal, against closed forms and brute force."""
 
+import firedrake as fd
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, owens_t
 
 import goed_fd as goed
 from strip import Strip, on_a_line
@@ -46,3 +47,80 @@ def test_a_limit_out_of_reach_and_one_crossed_twice_are_named():
     with pytest.warns(UserWarning, match="crosses the limit twice"):
         square = goed.ExceedanceOptimal(problem, lambda m: goal(m) ** 2, 9.0, samples=3)
     assert square.probability == pytest.approx(ndtr(-2 / 5**0.5) + ndtr(-4 / 5**0.5), rel=0.05)
+
+
+def three_cells():
+    """Each cell has a standard normal unknown and a sensor of its own. Gives the problem, and the cells' values."""
+    mesh = fd.UnitIntervalMesh(3)
+    V, x = fd.FunctionSpace(mesh, "DG", 0), fd.SpatialCoordinate(mesh)[0]
+    centres = [1 / 6, 1 / 2, 5 / 6]
+    cells = [fd.Function(V).interpolate(fd.conditional(abs(x - fd.Constant(at)) < 0.1, 1, 0)) for at in centres]
+    problem = goed.InverseProblem(lambda m: m, goed.ModalPrior(cells), goed.Sensors(centres, 0.1))
+    return problem, lambda m, count: [fd.assemble(3 * m * cell * fd.dx) for cell in cells[:count]]
+
+
+def doubt_by_sampling(exceeds, design, draws=1_000_000):
+    """Half the chance that the truth and a draw of the posterior disagree about the limit."""
+    truth, noise, fresh = np.random.default_rng(0).standard_normal((3, 3, draws))
+    precision = np.isin(range(3), design)[:, None] / 0.1**2
+    drawn = (precision * (truth + 0.1 * noise) + np.sqrt(1 + precision) * fresh) / (1 + precision)
+    return np.mean(exceeds(truth) != exceeds(drawn)) / 2
+
+
+def smooth_maximum(values):
+    return np.log(sum(np.exp(8 * value) for value in values)) / 8
+
+
+WORST_OF = {  # the number of places, the goal of assembled numbers, the same of arrays, and the limit
+    "two that tie": (2, max, np.maximum.reduce, 1.0),
+    "three that are unlikely": (3, max, np.maximum.reduce, 2.7),
+    "two that differ": (
+        2,
+        lambda z: max(0.3 * z[0] + 1.3, z[1]),
+        lambda z: np.maximum(0.3 * z[0] + 1.3, z[1]),
+        2.0,
+    ),
+    "a smooth maximum": (2, smooth_maximum, smooth_maximum, 1.5),
+    "both of two": (2, min, np.minimum.reduce, 0.3),
+    "both sides": (1, lambda z: z[0] ** 2, lambda z: z[0] ** 2, 2.0),
+}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", WORST_OF)
+def test_the_worst_of_several_places(name, tmp_path):
+    count, goal, of_arrays, limit = WORST_OF[name]
+    problem, values = three_cells()
+    goed.ExceedanceOptimal(problem, lambda m: goal(values(m, count)), limit, samples=32).save(tmp_path / "study.npz")
+    decision = goed.load(tmp_path / "study.npz")
+    for design in ([], [0], [1], [0, 1], [0, 1, 2]):
+        expected = doubt_by_sampling(lambda z: of_arrays(z[:count]) > limit, design)
+        print(name, design, decision(design) / expected, decision.standard_error(design) / expected)
+        assert decision(design) == pytest.approx(expected, rel=0.12)
+    assert sorted(goed.place_sensors(decision, count)) == list(range(count))
+
+
+@pytest.mark.serial
+def test_more_places_than_the_lines_can_follow_are_warned_of():
+    problem, values = three_cells()
+    with pytest.warns(UserWarning, match="several places.*follows only 1"):
+        goed.ExceedanceOptimal(problem, lambda m: max(values(m, 3)), 2.0, samples=7)
+
+
+@pytest.mark.serial
+def test_each_crossing_counts_by_the_priors_density_there():
+    """The limit is the parabola a = 2 + b² / 6. Crossings with a large b are unlikely, and only at those does b matter."""
+    problem, values = three_cells()
+
+    def goal(z):
+        return z[0] - z[1] ** 2 / 6
+
+    decision = goed.ExceedanceOptimal(problem, lambda m: goal(values(m, 2)), 2.0)
+    b = np.linspace(-8, 8, 2001)
+    density = np.exp(-(b**2 + (2 + b**2 / 6) ** 2) / 2)
+    ratio = (density @ np.sqrt(1 / 101 + b**2 / 9)) / (density @ np.sqrt(1 + b**2 / 9))
+    probability = np.average(ndtr(-2 - b**2 / 6), weights=np.exp(-(b**2) / 2))
+    expected = 2 * owens_t(ndtri(probability), ratio / np.sqrt(2 - ratio**2))
+    error = decision.standard_error([0])
+    print(decision([0]) / expected, error / expected, expected / doubt_by_sampling(lambda z: goal(z) > 2.0, [0]))
+    assert decision([0]) == pytest.approx(expected, rel=0.1) and 0.02 < error / expected < 0.15
