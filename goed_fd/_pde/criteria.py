@@ -383,11 +383,13 @@ class ExceedanceOptimal(BuiltIn):
     Parameters
     ----------
     goal
-        A smooth function of `m`: the quantity itself, and not its comparison with the limit.
+        A continuous function of `m`: the quantity itself, and not its comparison with the limit. It may be the `max` of
+        several assembled numbers.
     limit
         In the goal's units.
     samples, seed
-        How many lines, at least 2, and which. Each costs at most 14 runs of the goal, and one linearisation.
+        How many lines, at least 2, and which. Each costs at most 14 runs of the goal, and about two
+        linearisations.
 
     Attributes
     ----------
@@ -397,7 +399,7 @@ class ExceedanceOptimal(BuiltIn):
     Raises
     ------
     ValueError
-        If the prior cannot reach the limit. A goal that crosses it twice gets a warning.
+        If the prior cannot reach the limit. A goal that the lines cannot follow gets a warning.
     SolveError, ModelError
         As for `GsOptimal`.
 

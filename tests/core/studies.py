@@ -10,19 +10,19 @@ from scipy.special import ndtri, owens_t
 import goed_fd as goed
 from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel
 from goed_fd._core.criteria.criterion import BuiltIn
-from goed_fd._core.criteria.exceedance import ExceedanceArrays
+from goed_fd._core.criteria.exceedance import ExceedanceArrays, Ways
 from goed_fd._core.criteria.reduced import Hessian, Information, Variance
 from goed_fd._core.criteria.study import Description, Study
 
 RELEASED = Path(__file__).parents[1] / "released"
 HOSTILE = "</script><img src=x onerror=document.title=1>"
 CALLED = ["North", "North", "=1+1", HOSTILE, "a b; rm", "-x", "2", "Söder"]
-NAMES = ["A", "D", "Gl", "Gq", "Gs", "Exceedance", "goals"]
+NAMES = ["A", "D", "Gl", "Gq", "Gs", "Exceedance", "goals", "places"]
 
 
 def study(name, sensors, random, rows=1, rank=6, strength=1.0):
     """A criterion of this kind, and its definition. The last candidate reads what the first does."""
-    count, probability = len(sensors), 0.03 if name == "Exceedance" else None
+    count, probability = len(sensors), 0.03 if name in ("Exceedance", "places") else None
 
     def model():
         jacobian = random.standard_normal((count, rows, rank)) * strength * 10 ** random.uniform(-1, 0.5, (count, 1, 1))
@@ -36,7 +36,7 @@ def study(name, sensors, random, rows=1, rank=6, strength=1.0):
         return ReducedModel(jacobian, [] if name == "D" else [goals])
 
     models, weights = (
-        [model() for _ in range(3 if name in ("Gs", "Exceedance") else 1)],
+        [model() for _ in range(3 if name in ("Gs", "Exceedance", "places") else 1)],
         np.array([1.0, 0.3])[: 1 + (name == "goals")],
     )
 
@@ -60,11 +60,16 @@ def study(name, sensors, random, rows=1, rank=6, strength=1.0):
             weights @ [variance(goal, np.linalg.inv(R)) for goal in one.projections[0]]
             for one, R in zip(models, factors, strict=True)
         ]
+        if name == "places":  # the first two points belong to one way of exceeding the limit, and the third to another
+            shares, roots = np.array([2 / 3, 1 / 3]), np.sqrt(values)
+            ratios = np.minimum([roots[0] + roots[1], roots[2]] / shares, 1.0)
+            doubts = [0.025, 0.01] * owens_t([2.0, -0.5], ratios / np.sqrt(2 - ratios**2)) / owens_t([2.0, -0.5], 1.0)
+            return doubts.sum() - 20 * doubts.prod()
         ratio = min(np.sqrt(values).sum(), 1.0)
         return 2 * owens_t(ndtri(probability), ratio / np.sqrt(2 - ratio**2)) if probability else np.mean(values)
 
     about = Description(
-        "Gq" if name == "goals" else name,
+        {"goals": "Gq", "places": "Exceedance"}.get(name, name),
         "exact",
         "exact",
         goals=["east", "west"] if name == "goals" else None,
@@ -73,7 +78,8 @@ def study(name, sensors, random, rows=1, rank=6, strength=1.0):
         kinds_matter=sensors.kinds is not None,
     )
     if probability:
-        arrays = ExceedanceArrays(models, weights, 0 * weights, probability=probability)
+        ways = Ways([0, 0, 1], [2.0, -0.5], [0.025, 0.01], 20.0) if name == "places" else None
+        arrays = ExceedanceArrays(models, weights, 0 * weights, probability=probability, ways=ways)
     else:
         arrays = Arrays(models, weights, 0 * weights)
     return BuiltIn(Study(about, sensors, arrays)), definition

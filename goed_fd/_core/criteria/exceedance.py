@@ -5,7 +5,6 @@ some points at which the goal equals the limit. Each is scaled so that its prior
 weight, and the weights add up to 1. See "Deciding a limit" in docs/explanation/method.md.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,92 +17,105 @@ from goed_fd._core.criteria.arrays import Arrays, ReducedModel
 from goed_fd._core.criteria.reduced import Mean, Variance
 from goed_fd._core.errors import Indices
 
-_FARTHEST_MATCH = 8.0  # beyond this the probability of exceeding a distance nears rounding
-_CHORDS = 200  # of the criterion as a function of s, among which the least steep is sought
+_CHORDS = 200  # of a way's doubt as a function of s, among which the least steep is sought
 _CHORD_MARGIN = 0.999  # for what lies between them
 
 
-class Places(NamedTuple):
-    """For a limit that can be exceeded in several ways: the number of each point's way, and the `distance` β."""
+def _owens_t(distance: Any, slope: Any) -> Any:
+    from scipy.special import owens_t  # slow to import
+
+    return owens_t(distance, slope)
+
+
+def _joined(doubts: Iterable[Any], overlap: float) -> Any:
+    """``(1 − Π (1 − κ dₖ)) / κ``, for the `doubts` d and the `overlap` κ. Without overlap it is their sum."""
+    total = 0.0
+    for doubt in doubts:
+        total = total + doubt - overlap * total * doubt
+    return total
+
+
+class Ways(NamedTuple):
+    """The ways in which the limit can be exceeded, such as the places of a goal that is the worst of several.
+
+    `of_points` has the number of each point's way. Each way has the distance β of its part of the limit's surface, and
+    the doubt that it would leave if nothing else were uncertain. These doubts have an `overlap`.
+    """
 
     of_points: list[int]
-    distance: float
+    distances: list[float]
+    doubts: list[float]
+    overlap: float
 
+    @classmethod
+    def one(cls, points: int, probability: float) -> "Ways":
+        """A single way, which is taken for a plane with the prior `probability`."""
+        return cls([0] * points, [NormalDist().inv_cdf(probability)], [probability * (1 - probability)], 0.0)
 
-def _tail(distance: float) -> float:
-    return math.erfc(distance / math.sqrt(2)) / 2
+    @classmethod
+    def matched(cls, labels: list[int], areas: np.ndarray, distances: np.ndarray, probability: float) -> "Ways":
+        """From each point's way, its share of the surface under the prior's density, and its tangent plane's distance.
 
+        A whole plane has the area φ(β) and the doubt Φ(β) Φ(−β), and a way has the same share of both. The overlap
+        makes the criterion right without any sensor.
+        """
+        from scipy.optimize import brentq  # slow to import
 
-def matched_distance(probability: float, area: float) -> float:
-    """The β with which the criterion is right both without sensors and with very precise ones.
-
-    The first value is ``p (1 − p)``. The second is in proportion to the `area`, the integral of the prior's density
-    over the surface of the limit. A plane has the least area for its probability, so β is at least that of a plane.
-    """
-    from scipy.optimize import brentq  # slow to import
-
-    def surplus(distance: float) -> float:
-        tail = _tail(distance)
-        return NormalDist().pdf(distance) / (tail * (1 - tail)) - area / (probability * (1 - probability))
-
-    of_a_plane = abs(NormalDist().inv_cdf(probability))
-    if surplus(of_a_plane) >= 0:
-        return of_a_plane
-    if surplus(_FARTHEST_MATCH) <= 0:
-        return _FARTHEST_MATCH
-    return brentq(surplus, of_a_plane, _FARTHEST_MATCH)
+        of_points = np.unique(labels, return_inverse=True)[1]
+        of_ways = np.bincount(of_points, areas)
+        betas = np.bincount(of_points, areas * distances) / of_ways
+        densities = np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi)
+        whole = probability * (1 - probability)
+        doubts = np.minimum(of_ways / densities * 2 * _owens_t(betas, 1.0), whole)
+        most_overlap = 1 / doubts.max()
+        if doubts.sum() <= whole:
+            doubts *= whole / doubts.sum()
+            overlap = 0.0
+        elif _joined(doubts, most_overlap) >= whole:  # one way alone leaves the whole doubt
+            overlap = most_overlap
+        else:
+            overlap = brentq(lambda overlap: _joined(doubts, overlap) - whole, 0.0, most_overlap)
+        return cls(of_points.tolist(), betas.tolist(), doubts.tolist(), float(overlap))
 
 
 class Exceedance(Mean):
     """The criterion, from the posterior variances at the points, which are its `terms`.
 
-    For one way of exceeding the limit, let s be the sum of its points' posterior standard deviations over that of their
-    prior ones. With Owen's function T, it leaves the doubt ``2 c T(β, s / √(2 − s²))``. The criterion is the mean of
-    that over the ways, weighted by their `shares`. With one way, the prior `probability` is Φ(−β), and c is 1.
-
-    Attributes
-    ----------
-    places, shares
-        The number of each term's way, and the sum of each way's prior standard deviations.
-    distance, scale
-        β and c.
+    For each of the `ways`, let s be the sum of its points' posterior standard deviations over its `share`, which is the
+    sum of their prior ones. With Owen's function T, the way's doubt is in proportion to ``T(β, s / √(2 − s²))``.
     """
 
     power = 0.5
 
-    def __init__(self, terms: Sequence[Variance], probability: float, places: Places | None) -> None:
+    def __init__(self, terms: Sequence[Variance], ways: Ways) -> None:
         super().__init__(terms)
-        if places is None:
-            self.places = np.zeros(len(terms), dtype=int)
-            self.shares = np.ones(1)
-            self.distance = NormalDist().inv_cdf(probability)
-            self.scale = 1.0
-        else:
-            self.places = np.unique(places.of_points, return_inverse=True)[1]
-            self.shares = np.bincount(self.places, np.sqrt([term.value([]) for term in terms]))
-            self.distance = places.distance
-            self.scale = probability * (1 - probability) / (2 * _owens_t(places.distance, 1.0))
+        self.ways = ways
+        self.shares = np.bincount(ways.of_points, np.sqrt([term.value([]) for term in terms]))
 
-    def doubt(self, ratio: Any) -> Any:
-        """What one way leaves, for its ratio s."""
-        ratio = np.clip(ratio, 0.0, 1.0)
-        return 2 * self.scale * _owens_t(self.distance, ratio / np.sqrt(2 - ratio**2))
+    def doubt(self, way: int, deviation: Any) -> Any:
+        """What one way leaves, for the sum of its posterior standard deviations."""
+        ratio = np.clip(deviation / self.shares[way], 0.0, 1.0)
+        distance = self.ways.distances[way]
+        return self.ways.doubts[way] * _owens_t(distance, ratio / np.sqrt(2 - ratio**2)) / _owens_t(distance, 1.0)
 
     def from_terms(self, variances: Iterable[Any]) -> Any:
         deviations: list[Any] = [0.0] * len(self.shares)
-        for place, variance in zip(self.places, variances, strict=True):
-            deviations[place] += np.sqrt(np.maximum(variance, 0.0))
-        return sum(share * self.doubt(total / share) for share, total in zip(self.shares, deviations, strict=True))
+        for way, variance in zip(self.ways.of_points, variances, strict=True):
+            deviations[way] += np.sqrt(np.maximum(variance, 0.0))
+        return _joined((self.doubt(way, total) for way, total in enumerate(deviations)), self.ways.overlap)
 
     @cached_property
     def _least_slope(self) -> float:
+        """Each way's doubt lies above a straight line, and the overlap takes its largest share without any sensor."""
         ratios = np.linspace(1 / _CHORDS**2, 1.0, _CHORDS)
-        return _CHORD_MARGIN * float((self.doubt(ratios) / ratios).min())
+        slope = min((self.doubt(way, share * ratios) / (share * ratios)).min() for way, share in enumerate(self.shares))
+        left_by_overlap = _joined(self.ways.doubts, self.ways.overlap) / sum(self.ways.doubts)
+        return float(_CHORD_MARGIN * slope * left_by_overlap)
 
     def from_sum(self, total: Any) -> Any:
-        """With several ways the sum does not settle the criterion, but each way's doubt lies above a straight line."""
+        """With several ways the sum does not settle the criterion, so this is only below it."""
         if len(self.shares) == 1:
-            return self.doubt(total)
+            return self.doubt(0, total)
         return self._least_slope * total
 
     def _combined(self, design: Indices, allowed: np.ndarray, changes: Iterable[np.ndarray]) -> np.ndarray:
@@ -114,26 +126,20 @@ class Exceedance(Mean):
         return combined
 
 
-def _owens_t(distance: float, slope: Any) -> Any:
-    from scipy.special import owens_t  # slow to import
-
-    return owens_t(distance, slope)
-
-
 @dataclass(frozen=True)
 class ExceedanceArrays(Arrays):
-    """The criterion's arrays, and the prior `probability` of exceeding the limit.
+    """The criterion's arrays, the prior `probability` of exceeding the limit, and its `ways` if there are several.
 
     `errors` has the relative standard error of that probability, or of its complement if that is smaller.
     """
 
     probability: float = field(kw_only=True)
-    places: Places | None = field(default=None, kw_only=True)
+    ways: Ways | None = field(default=None, kw_only=True)
 
     @cached_property
     def objective(self) -> Exceedance:
         terms = [term for model in self.models for term in self.variances(model)]
-        return Exceedance(terms, self.probability, self.places)
+        return Exceedance(terms, self.ways or Ways.one(len(terms), self.probability))
 
     def variances(self, model: ReducedModel) -> list[Variance]:
         """One for each point."""
@@ -149,16 +155,18 @@ class ExceedanceArrays(Arrays):
             return np.nan
         after = np.sqrt(variances)
         before = np.sqrt([term.value([]) for term in objective.terms])
-        ratios = np.bincount(objective.places, after) / np.bincount(objective.places, before)
-        doubts = objective.doubt(ratios)
-        value = objective.shares @ doubts
+        of_points = np.array(objective.ways.of_points)
+        deviations = np.bincount(of_points, after)
+        doubts = np.array([objective.doubt(way, total) for way, total in enumerate(deviations)])
 
-        def error_of_sum(deviations: np.ndarray) -> float:
-            return np.sqrt(len(deviations)) * deviations.std(ddof=1) if len(deviations) > 1 else 0.0
+        def error_of_sum(scatter: np.ndarray) -> float:
+            return np.sqrt(len(scatter)) * scatter.std(ddof=1) if len(scatter) > 1 else 0.0
 
-        errors = [value * self.errors[0], error_of_sum(before * (doubts[objective.places] - value))]
-        for place, (share, ratio) in enumerate(zip(objective.shares, ratios, strict=True)):
-            is_own = objective.places == place
-            ratio_error = error_of_sum(after[is_own] - ratio * before[is_own]) / share
-            errors.append(share * (doubts[place] - objective.doubt(ratio - ratio_error)))
+        from_probability = objective.from_terms(variances) * self.errors[0]
+        from_shares = error_of_sum(before * ((doubts / objective.shares)[of_points] - doubts.sum()))
+        errors = [from_probability, from_shares]
+        for way, total in enumerate(deviations):
+            is_own = of_points == way
+            error = error_of_sum(after[is_own] - total / objective.shares[way] * before[is_own])
+            errors.append(doubts[way] - objective.doubt(way, total - error))
         return float(np.linalg.norm(errors))

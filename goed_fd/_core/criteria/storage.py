@@ -11,10 +11,10 @@ import numpy as np
 
 from goed_fd._core.candidates.sensors import Sensors, attributes_at
 from goed_fd._core.criteria.arrays import Arrays, Projection, ReducedModel, Shares
-from goed_fd._core.criteria.exceedance import ExceedanceArrays, Places
+from goed_fd._core.criteria.exceedance import ExceedanceArrays, Ways
 from goed_fd._core.criteria.reduced import Hessian
 from goed_fd._core.criteria.study import Description, Saved
-from goed_fd._core.errors import positive_number, whole_number
+from goed_fd._core.errors import finite_number, positive_number, whole_number
 from goed_fd._core.files import StrPath, plain, require_unpacked_size
 from goed_fd._core.measures import BUILT_IN, RESTS_ON
 
@@ -57,8 +57,8 @@ def as_bytes(saved: Saved) -> bytes:
         "shares": _packed(arrays.shares, members),
         "outline": _packed(outline, members),
     }
-    if isinstance(arrays, ExceedanceArrays) and arrays.places is not None:
-        header |= {"version": 2, "places": plain(arrays.places._asdict())}  # a reader of version 1 would misread it
+    if isinstance(arrays, ExceedanceArrays) and arrays.ways is not None:
+        header |= {"version": 2, "ways": plain(arrays.ways._asdict())}  # a reader of version 1 would misread it
     text = json.dumps(header, allow_nan=False)
     members = {"header": np.frombuffer(text.encode(), np.uint8), **members}
     size = sum(array.nbytes + _NPY_HEADER_BYTES for array in members.values())
@@ -144,8 +144,8 @@ class _Reader:
         probability = header["probability"]
         if description.name == "Exceedance":
             if description.limit is not None and 0 < probability < 1:
-                places = _places(header["places"], models) if header["version"] >= 2 else None
-                return ExceedanceArrays(models, weights, errors, probability=probability, places=places)
+                ways = _ways(header["ways"], models) if header["version"] >= 2 else None
+                return ExceedanceArrays(models, weights, errors, probability=probability, ways=ways)
         elif description.limit is None and probability is None:
             rank = models[0].jacobian.shape[2]
             shares = self.shares(header["shares"], rank) if header["shares"] else None
@@ -160,11 +160,14 @@ class _Reader:
         return Saved(description, sensors, arrays, outline)
 
 
-def _places(entry: dict, models: list[ReducedModel]) -> Places:
-    of_points = [whole_number(place, "a place", 0) for place in entry["of_points"]]
-    if len(of_points) != sum(len(model.projections) for model in models):
-        raise ValueError("its places do not fit its projections")
-    return Places(of_points, positive_number(entry["distance"], "its distance", or_zero=True))
+def _ways(entry: dict, models: list[ReducedModel]) -> Ways:
+    of_points = [whole_number(way, "the number of a way", 0) for way in entry["of_points"]]
+    distances = [finite_number(distance, "a distance") for distance in entry["distances"]]
+    doubts = [positive_number(doubt, "a doubt") for doubt in entry["doubts"]]
+    points = sum(len(model.projections) for model in models)
+    if len(of_points) != points or set(of_points) != set(range(len(distances))) or len(doubts) != len(distances):
+        raise ValueError("its ways do not fit its projections")
+    return Ways(of_points, distances, doubts, positive_number(entry["overlap"], "its overlap", or_zero=True))
 
 
 def _description(entry: dict) -> Description:

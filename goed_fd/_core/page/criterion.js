@@ -165,39 +165,35 @@ class Model {
   }
 }
 
-/** How much 2 T(β, s / √(2 − s²)) grows between two values of s, by Simpson's rule for Owen's function T. */
-function exceedanceBetween(beta, lowRatio, highRatio) {
-  function limit(ratio) {
-    const s = Math.min(ratio, 1);
-    return s / Math.sqrt(2 - s * s);
-  }
+/** 2 T(β, s / √(2 − s²)), by Simpson's rule for Owen's function T. */
+function doubtOf(beta, ratio) {
   function integrand(x) {
     const square = 1 + x * x;
     return Math.exp((-beta * beta * square) / 2) / square;
   }
-  const low = limit(lowRatio);
-  const high = limit(highRatio);
-  const step = (high - low) / SIMPSON_STEPS;
-  let total = integrand(low) + integrand(high);
+  const s = Math.min(ratio, 1);
+  const end = s / Math.sqrt(2 - s * s);
+  const step = end / SIMPSON_STEPS;
+  let total = integrand(0) + integrand(end);
   for (let i = 1; i < SIMPSON_STEPS; i++) {
     const weight = i % 2 === 1 ? 4 : 2;
-    total += weight * integrand(low + i * step);
+    total += weight * integrand(i * step);
   }
   return (total * step) / (3 * Math.PI);
 }
 
-/** The criterion of the `models`. It has `weights` for each model's terms, or else the `beta` of an exceedance. */
+/** The criterion of the `models`. It has `weights` for each model's terms, or else the `limit` of an exceedance. */
 class Criterion {
-  constructor({ models, weights, beta }) {
+  constructor({ models, weights, limit }) {
     this.models = models.map((model) => new Model(model));
     this.weights = weights;
-    this.beta = beta;
+    this.limit = limit;
   }
 
   /** The `value` of the chosen sensors, the variance of each of the `goals`, and the `gains` of the candidates. */
   evaluate(chosen, candidates = []) {
     const results = this.models.map((model) => model.evaluate(chosen, candidates));
-    if (this.beta !== null) {
+    if (this.limit !== null) {
       return this.asExceedance(results, candidates);
     }
     const goals = this.weights.map((_, goal) => mean(results.map(({ values }) => values[goal])));
@@ -205,16 +201,24 @@ class Criterion {
     return { value: dot(this.weights, goals), goals, gains };
   }
 
-  /** The roots of all the terms add up to s, the goal's posterior standard deviation over its prior one. */
+  /** Each way of exceeding the limit has its own s: the sum of its terms' roots, over its share. See exceedance.py. */
   asExceedance(results, candidates) {
+    const { of_points: ways, distances, doubts, overlap, shares } = this.limit;
+    const scales = distances.map((beta, way) => doubts[way] / doubtOf(beta, 1));
+    function valueOf(variances) {
+      const ratios = shares.map(() => 0);
+      variances.forEach((variance, t) => {
+        ratios[ways[t]] += Math.sqrt(Math.max(variance, 0)) / shares[ways[t]];
+      });
+      const left = ratios.map((ratio, way) => scales[way] * doubtOf(distances[way], ratio));
+      return left.reduce((total, doubt) => total + doubt - overlap * total * doubt, 0);
+    }
     const variances = results.flatMap(({ values }) => values);
-    const ratioOf = (terms) => sum(terms.map((variance) => Math.sqrt(Math.max(variance, 0))));
-    const ratio = ratioOf(variances);
+    const value = valueOf(variances);
     const gains = candidates.map((_, i) => {
       const removed = results.flatMap((result) => result.gains[i]);
-      const left = variances.map((variance, t) => variance - removed[t]);
-      return exceedanceBetween(this.beta, ratioOf(left), ratio);
+      return value - valueOf(variances.map((variance, t) => variance - removed[t]));
     });
-    return { value: exceedanceBetween(this.beta, 0, ratio), goals: [], gains };
+    return { value, goals: [], gains };
   }
 }

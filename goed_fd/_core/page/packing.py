@@ -1,7 +1,6 @@
 """A criterion's arrays, in the form that criterion.js reads."""
 
 import base64
-import statistics
 
 import numpy as np
 
@@ -55,10 +54,10 @@ def packed_criterion(arrays: Arrays) -> dict:
     """The argument of the script's class Criterion. Each model has a term for each goal, or an exceedance's terms."""
     if isinstance(arrays, ExceedanceArrays):
         terms = [arrays.variances(model) for model in arrays.models]
-        beta = statistics.NormalDist().inv_cdf(arrays.probability)
+        limit = arrays.objective.ways._asdict() | {"shares": arrays.objective.shares.tolist()}
     else:
         terms = [_variance_of_each_goal(model) for model in arrays.models]
-        beta = None
+        limit = None
     jacobians = [model.jacobian for model in arrays.models]
     _require_small(jacobians, terms)
 
@@ -69,4 +68,4 @@ def packed_criterion(arrays: Arrays) -> dict:
         models.append({"rows": rows, "rank": rank, "jacobian": _packed(jacobian), "terms": packed_terms})
     is_information = not terms[0]
     weights = [1.0] if is_information else arrays.weights.tolist()
-    return {"models": models, "weights": weights, "beta": beta}
+    return {"models": models, "weights": weights, "limit": limit}

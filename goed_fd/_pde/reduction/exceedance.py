@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from goed_fd._core.criteria.arrays import Arrays
-from goed_fd._core.criteria.exceedance import ExceedanceArrays, Places, matched_distance
+from goed_fd._core.criteria.exceedance import ExceedanceArrays, Ways
 from goed_fd._core.ranks import warn
 from goed_fd._pde.linalg.traces import Estimate
 from goed_fd._pde.reduction.design_points import FARTHEST, LimitSurface, Plane
@@ -97,6 +97,7 @@ class _Sample(NamedTuple):
     `probability` and `elsewhere` are those of `Line`, in the part of the line that belongs to its own plane. At the
     `place` of its crossing, which is NaN if it has none, `weight` times the length of the goal's gradient is the
     share of the surface that it stands for, and `plane` is the plane that is most like the surface there.
+    `distance` is that of the surface's own tangent plane.
     """
 
     probability: float
@@ -104,6 +105,7 @@ class _Sample(NamedTuple):
     place: float = np.nan
     weight: float = 0.0
     plane: int = 0
+    distance: float = 0.0
 
 
 class _Lines:
@@ -172,7 +174,8 @@ class _Lines:
         densities = self.counts * np.maximum(cosines, 0.0) / _density(along_axes)
         if not densities[own]:
             return found
-        return found._replace(place=place, weight=1 / densities.sum() / tangent.slope, plane=int(cosines.argmax()))
+        weight = 1 / densities.sum() / tangent.slope
+        return found._replace(place=place, weight=weight, plane=int(cosines.argmax()), distance=tangent.distance)
 
     def probability(self, samples: list[_Sample]) -> Estimate:
         """The prior probability of exceeding the limit."""
@@ -265,8 +268,9 @@ def _weighted(arrays: Arrays, crossings: list[_Sample], probability: Estimate, i
         model._replace(projections=[[row[0].scaled(next(scales))] for row in model.projections])
         for model in arrays.models
     ]
-    places = None
+    ways = None
     if not is_single:
-        places = Places([crossing.plane for crossing in crossings], matched_distance(probability.value, area))
+        distances = np.array([crossing.distance for crossing in crossings])
+        ways = Ways.matched([crossing.plane for crossing in crossings], weights * slopes, distances, probability.value)
     error = probability.error / min(probability.value, 1 - probability.value)
-    return ExceedanceArrays(models, arrays.weights, np.array([error]), probability=probability.value, places=places)
+    return ExceedanceArrays(models, arrays.weights, np.array([error]), probability=probability.value, ways=ways)

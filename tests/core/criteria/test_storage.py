@@ -23,7 +23,7 @@ def test_a_loaded_criterion_and_a_loaded_design_are_the_saved_ones(name, tmp_pat
     assert design == goed.place_sensors(criterion, budget=21, survive=1)
     design.save(tmp_path / "design.json")
     assert str(goed.Design.load(tmp_path / "design.json")) == str(design)
-    assert ("deviation" in str(design)) == (name not in ("D", "Exceedance"))
+    assert ("deviation" in str(design)) == (name not in ("D", "Exceedance", "places"))
     design.to_csv(tmp_path / "crew.csv")
     sheet = goed.Sensors.from_file(tmp_path / "crew.csv")
     assert (sheet.names, sheet.sites, list(sheet.site_cost)) == (design.names, design.sites, list(design.site_cost))

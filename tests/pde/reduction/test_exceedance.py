@@ -81,7 +81,6 @@ WORST_OF = {  # the number of places, the goal of assembled numbers, the same of
         2.0,
     ),
     "a smooth maximum": (2, smooth_maximum, smooth_maximum, 1.5),
-    "both of two": (2, min, np.minimum.reduce, 0.3),
     "both sides": (1, lambda z: z[0] ** 2, lambda z: z[0] ** 2, 2.0),
 }
 
@@ -95,7 +94,6 @@ def test_the_worst_of_several_places(name, tmp_path):
     decision = goed.load(tmp_path / "study.npz")
     for design in ([], [0], [1], [0, 1], [0, 1, 2]):
         expected = doubt_by_sampling(lambda z: of_arrays(z[:count]) > limit, design)
-        print(name, design, decision(design) / expected, decision.standard_error(design) / expected)
         assert decision(design) == pytest.approx(expected, rel=0.12)
     assert sorted(goed.place_sensors(decision, count)) == list(range(count))
 
@@ -109,7 +107,7 @@ def test_more_places_than_the_lines_can_follow_are_warned_of():
 
 @pytest.mark.serial
 def test_each_crossing_counts_by_the_priors_density_there():
-    """The limit is the parabola a = 2 + b² / 6. Crossings with a large b are unlikely, and only at those does b matter."""
+    """The limit is the parabola a = 2 + b² / 6. Only where it is crossed at an unlikely b does b matter."""
     problem, values = three_cells()
 
     def goal(z):
@@ -122,5 +120,15 @@ def test_each_crossing_counts_by_the_priors_density_there():
     probability = np.average(ndtr(-2 - b**2 / 6), weights=np.exp(-(b**2) / 2))
     expected = 2 * owens_t(ndtri(probability), ratio / np.sqrt(2 - ratio**2))
     error = decision.standard_error([0])
-    print(decision([0]) / expected, error / expected, expected / doubt_by_sampling(lambda z: goal(z) > 2.0, [0]))
     assert decision([0]) == pytest.approx(expected, rel=0.1) and 0.02 < error / expected < 0.15
+
+
+@pytest.mark.serial
+def test_a_limit_that_both_of_two_places_must_exceed():
+    """Neither place has a most probable point of its own, and the lines scatter much more."""
+    problem, values = three_cells()
+    decision = goed.ExceedanceOptimal(problem, lambda m: min(values(m, 2)), 0.3)
+    for design in ([], [0], [1], [0, 1]):
+        expected = doubt_by_sampling(lambda z: z[:2].min(axis=0) > 0.3, design)
+        error = decision.standard_error(design)
+        assert decision(design) == pytest.approx(expected, abs=2 * error) and error < 0.3 * expected
