@@ -29,8 +29,17 @@ _EXCHANGE = 1.5
 _EXCHANGE_WITHIN_SITES = 0.25
 _EXTRA_ADDITION = 0.25  # for each sensor that is put in beyond `_MOST_REMOVED`
 
-# The search is done when it has come back to its best design so often.
-_RETURNS = 10**9
+# The search is done when it keeps coming back to its best value, unless it has hardly looked around.
+_RETURNS = 10  # since the last progress
+_LEAST_SHARE = 0.25  # of the most effort
+_PASSES_FOR_EACH_CANDIDATE = 10  # or so many, if that is less
+_SINCE_PROGRESS = 1.5  # times the effort up to the last progress
+_QUIET_SHARE = 1 / 3  # of the most effort, after which a search without recent progress ends in any case
+_QUIET_SINCE_PROGRESS = 2.5
+
+# A walk that keeps coming back to one design leaves it, by replacing most of its sensors.
+_RETURNS_TO_LEAVE = 10
+_SHARE_TO_REPLACE = 2 / 3
 
 _MOST_REMOVED = 6  # sensors, in one perturbation
 _BY_SITE = 0.7  # the share of perturbations that change whole sites, where those matter
@@ -62,11 +71,13 @@ class _Walk:
         self._restarts = _RESTARTS if self._is_packed else 0
         self._stuck = 0
         self._returns = 0
+        self._stays = 0
         self.passes = 0.0
         self._last_progress = 0.0
 
         affordable = self._seconds() / objective.seconds(len(start))
         self.most_passes = max(affordable, _LEAST_PASSES)
+        self._least_passes = min(_LEAST_SHARE * self.most_passes, _PASSES_FOR_EACH_CANDIDATE * objective.count)
         self._patience = np.inf
         if affordable <= _SLOW and not self._is_packed:
             self._patience = max(_LEAST_PASSES * (affordable / _SLOW) ** 3, len(start))
@@ -82,17 +93,25 @@ class _Walk:
         """Whether to stop before `most_passes`."""
         if len(self._current) <= len(self._limits.fixed):
             return True
-        return self._returns >= _RETURNS or self.passes >= self._last_progress + self._patience
+        if self.passes >= self._last_progress + self._patience:
+            return True
+        quiet = max(_QUIET_SHARE * self.most_passes, _QUIET_SINCE_PROGRESS * self._last_progress, _LEAST_PASSES)
+        if self.passes >= quiet and not self._is_packed:
+            return True
+        has_looked_around = self.passes >= max(self._least_passes, _SINCE_PROGRESS * self._last_progress)
+        return has_looked_around and self._returns >= _RETURNS
 
     def step(self) -> None:
         """Perturb the current design, and exchange until that does not help."""
         trial = self._perturbed()
         if not trial or self._limits.left(trial) < 0:
             return
+        has_moved = set(trial) != set(self._current)
         trial, value, exchanges = descend(self._objective, self._limits, trial, self._settled)
         self.passes += _EXCHANGE * exchanges
         self._settled.add(frozenset(trial))
-        self._judge(trial, value)
+        if has_moved or self._current_value == np.inf:  # the walk must have a design to go on from
+            self._judge(trial, value)
 
     def _judge(self, trial: list[int], value: float) -> None:
         scale = abs(self._best_value)
@@ -100,6 +119,13 @@ class _Walk:
             scale = min(scale, 1.0)
         if value < self._best_value - _PROGRESS * scale:
             self._last_progress = self.passes
+            self._returns = 0
+        elif value <= self._best_value + _PROGRESS * scale:
+            self._returns += 1
+        if abs(value - self._current_value) <= _PROGRESS * scale:
+            self._stays += 1
+        elif value < self._current_value:
+            self._stays = 0
         if better(value, self._best_value):
             self.best = trial
             self._best_value = value
@@ -109,10 +135,17 @@ class _Walk:
 
     def _perturbed(self) -> list[int] | None:
         self.passes += _PERTURBATION
+        if self._stays >= _RETURNS_TO_LEAVE:
+            self._stays = 0
+            self._current_value = np.inf
+            free = len(self._current) - len(self._limits.fixed)
+            removed = max(int(_SHARE_TO_REPLACE * free), _MOST_REMOVED)
+            self.passes += _EXTRA_ADDITION * (removed - _MOST_REMOVED)
+            return self._with_other_sensors(removed)
         if self._by_site and self._random.random() < _BY_SITE:
             trial = self._with_other_sites()
         else:
-            trial = self._with_other_sensors()
+            trial = self._with_other_sensors(int(self._random.integers(2, _MOST_REMOVED + 1)))
         if trial is None or set(trial) == set(self._current):
             self._stuck += 2
         else:
@@ -131,15 +164,15 @@ class _Walk:
         """Those of the current design that are not fixed, in a random order."""
         return self._random.permutation(self._current[len(self._limits.fixed) :])
 
-    def _with_other_sensors(self) -> list[int] | None:
-        """Remove a few sensors, at random or from one neighbourhood; put in some at random, and the rest greedily."""
+    def _with_other_sensors(self, removed: int) -> list[int] | None:
+        """Remove so many sensors, at random or from one neighbourhood; put in some at random, and the rest greedily."""
         limits = self._limits
         random = self._random
         free = self._free_sensors()
         if random.random() < 0.5:
             distances = np.linalg.norm(limits.points[free] - limits.points[free[0]], axis=1)
             free = free[np.argsort(distances, kind="stable")]
-        removed = min(len(free), int(random.integers(2, _MOST_REMOVED + 1)))
+        removed = min(len(free), removed)
         trial = limits.fixed + free[removed:].tolist()
         for _ in range(random.integers(1, removed + 1)):
             allowed = np.flatnonzero(limits.addable(trial))
