@@ -30,6 +30,7 @@ _SCRIPTS = (
     "choice.js",
     "summary.js",
     "view.js",
+    "gestures.js",
     "layout.js",
     "map.js",
     "table.js",

@@ -21,7 +21,7 @@ function rampColour(fraction) {
 
 /** The view from above, unless the candidates lie in one upright plane along an axis. */
 function firstPlane() {
-  const varies = (axis) => data.points.some((point) => point[axis] !== data.points[0][axis]);
+  const varies = (axis) => extentOf(rangeAlong(axis)) > 0;
   if (!varies(2) || (varies(0) && varies(1))) {
     return "From above";
   }

@@ -10,6 +10,9 @@ const RESULT_DIGITS = 4;
 // Ten digits keep every cost as it was given, and drop the rounding errors of a sum.
 const WITH_COMMAS = new Intl.NumberFormat("en-US", { maximumSignificantDigits: 10 });
 
+// Coordinates that differ by less are the same but for rounding.
+const COORDINATE_ROUNDING = 1e-12 * range(data.points.flat().map(Math.abs))[1];
+
 function byId(id) {
   return document.getElementById(id);
 }
@@ -33,6 +36,16 @@ function range(numbers) {
   const least = numbers.reduce((a, b) => Math.min(a, b));
   const greatest = numbers.reduce((a, b) => Math.max(a, b));
   return [least, greatest];
+}
+
+/** The length of a range of coordinates, or 0 if rounding alone could give it, as it does across a computed line. */
+function extentOf([least, greatest]) {
+  const extent = greatest - least;
+  return extent > COORDINATE_ROUNDING ? extent : 0;
+}
+
+function rangeAlong(axis) {
+  return range(data.points.map((point) => point[axis] ?? 0));
 }
 
 /** A criterion's value in the headline's measure, as `Measure.shown` gives it. */
@@ -88,9 +101,10 @@ function coordinateDecimals() {
   // Places that still agree with so many more decimals differ by rounding alone.
   const mostExtra = 6;
   const usual = data.points[0].map((_, axis) => {
-    const [least, greatest] = range(data.points.map((point) => point[axis]));
-    const extent = greatest - least || Math.abs(greatest) || 1;
-    return 3 - Math.floor(Math.log10(extent));
+    // A coordinate that never changes gets four digits of its own size.
+    const size = Math.abs(data.points[0][axis]);
+    const extent = extentOf(rangeAlong(axis)) || extentOf([0, size]) || 1;
+    return RESULT_DIGITS - 1 - Math.floor(Math.log10(extent));
   });
   function withExtra(extra) {
     // toFixed takes no more than 100.

@@ -1,4 +1,4 @@
-// Which part of the plane the map shows: its scale, its axes, and the gestures that zoom and pan it.
+// Which part of the plane the map shows: its centre, its scale and its axes.
 
 // Room for the axes' numbers, and between the outermost candidates and the frame, in pixels.
 const MARGIN = { top: 6, right: 6, bottom: 24 };
@@ -11,10 +11,6 @@ const STRETCH_FROM = 5;
 
 // Beyond this, doubles no longer resolve a pixel of a map in national grid coordinates.
 const MOST_ZOOM = 1e7;
-const ZOOM_PER_WHEEL_PIXEL = 1.003;
-
-// A pointer that moves by fewer pixels is clicking, and not dragging.
-const DRAG_FROM = 5;
 
 /** Round numbers between two ends, about `count` of them, each with its text. */
 function ticks(low, high, count) {
@@ -43,7 +39,7 @@ class View {
     const corners = [...data.points, ...(data.outline ?? []).flat()].map((point) => this.project(point));
     const ranges = [0, 1].map((side) => range(corners.map((corner) => corner[side])));
     this.middle = ranges.map(([least, greatest]) => (least + greatest) / 2);
-    this.extent = ranges.map(([least, greatest]) => greatest - least);
+    this.extent = ranges.map(extentOf);
     const [shorter, longer] = range(this.extent);
     this.canStretch = shorter > 0;
     this.isStretched = this.canStretch && longer > STRETCH_FROM * shorter;
@@ -132,9 +128,13 @@ class View {
   move(from, to, factor) {
     const held = this.fromPixel(from);
     this.zoom = clamp(this.zoom * factor, 1, MOST_ZOOM);
+    if (factor < 1 && this.zoom === 1) {
+      this.showAll();
+      return;
+    }
     const reached = this.fromPixel(to);
     this.centre = this.centre.map((centre, side) => {
-      const reach = (this.extent[side] / 2) * (1 - 1 / this.zoom);
+      const reach = this.extent[side] / 2;
       return clamp(centre + held[side] - reached[side], this.middle[side] - reach, this.middle[side] + reach);
     });
   }
@@ -193,68 +193,4 @@ class View {
     const stretched = ratio >= 1 ? up : across;
     return `${directions} The scale of ${stretched} is stretched ${rounded(Math.max(ratio, 1 / ratio), 2)} times.`;
   }
-}
-
-/** The wheel, a drag and a pinch on an element. Each calls `onMove(from, to, factor)`, with pixels of the element. */
-class Gestures {
-  constructor(element, onMove) {
-    this.element = element;
-    this.onMove = onMove;
-    this.pointers = new Map();
-    this.hasDragged = false;
-    element.addEventListener("wheel", (event) => this.turnWheel(event), { passive: false });
-    element.addEventListener("pointerdown", (event) => this.press(event));
-    element.addEventListener("pointermove", (event) => this.drag(event));
-    for (const type of ["pointerup", "pointercancel", "pointerleave"]) {
-      element.addEventListener(type, (event) => this.pointers.delete(event.pointerId));
-    }
-  }
-
-  pixelOf(event) {
-    const box = this.element.getBoundingClientRect();
-    return { x: event.clientX - box.left, y: event.clientY - box.top };
-  }
-
-  turnWheel(event) {
-    if (event.deltaY > 0 && !this.element.classList.contains("zoomed")) {
-      // There is nothing to zoom out of, so the page may scroll.
-      return;
-    }
-    event.preventDefault();
-    const pixel = this.pixelOf(event);
-    this.onMove(pixel, pixel, ZOOM_PER_WHEEL_PIXEL ** -event.deltaY);
-  }
-
-  press(event) {
-    if (event.button === 0) {
-      this.pointers.set(event.pointerId, this.pixelOf(event));
-      this.hasDragged = false;
-    }
-  }
-
-  drag(event) {
-    const from = this.pointers.get(event.pointerId);
-    const to = this.pixelOf(event);
-    if (from === undefined || (!this.hasDragged && distance(from, to) < DRAG_FROM)) {
-      return;
-    }
-    this.hasDragged = true;
-    this.element.setPointerCapture(event.pointerId);
-    this.pointers.set(event.pointerId, to);
-    const otherFinger = [...this.pointers.values()].find((pixel) => pixel !== to);
-    if (otherFinger === undefined) {
-      this.onMove(from, to, 1);
-      return;
-    }
-    const factor = distance(to, otherFinger) / Math.max(distance(from, otherFinger), 1);
-    this.onMove(midpoint(from, otherFinger), midpoint(to, otherFinger), factor);
-  }
-}
-
-function distance(first, second) {
-  return Math.hypot(first.x - second.x, first.y - second.y);
-}
-
-function midpoint(first, second) {
-  return { x: (first.x + second.x) / 2, y: (first.y + second.y) / 2 };
 }

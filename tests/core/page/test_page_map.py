@@ -119,6 +119,12 @@ def test_a_single_candidate_has_a_map(point, explore):
     assert markers(explore(designed([point], 1)))[0]["onTop"]
 
 
+def test_rounding_across_a_line_is_not_stretched(explore):
+    page = explore(designed([(0, 0.3), (1, 0.1 + 0.2), (2, 0.3)], 1))
+    assert pixel(page, 0)[1] == pytest.approx(pixel(page, 1)[1])
+    assert page.locator("#rows td:last-child").all_text_contents() == ["0.3"] * 3
+
+
 def test_goals_fit_a_phone(explore):
     page = explore(goed.place_sensors(saved("goals"), 3, "greedy", fixed=[4], survive=1), width=360)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
