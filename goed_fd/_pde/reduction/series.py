@@ -1,5 +1,6 @@
 """All readings of a long series, from one adjoint sweep for each sensor."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -10,54 +11,64 @@ from goed_fd._pde.reduction import costs
 from goed_fd._pde.reduction.forward import WhitenedForward
 from goed_fd._pde.support.parallel import Communicators
 
-_FEWEST_TIMES = 12
-_BLOCK_BYTES, _MOST_BYTES = 2**26, 2**28  # for the readings of the sensors in hand, and for what is kept of all
+_FEWEST_TIMES = 12  # a shorter series gains too little
+_BLOCK_BYTES = 2**26  # for the readings of the sensors in hand
+_MOST_BYTES = 2**28  # for what is kept of all
+_COLUMNS_AT_ONCE = 8  # the solvers work in eights
+_ROUNDING = 1e-14  # of a Gram matrix's largest eigenvalue
 _USUAL_ROWS = 40  # that are kept of a sensor
 
 
 class CompressedSeries:
     """The whitened forward operator as a matrix, with each sensor's readings reduced to the combinations that count.
 
+    A sensor's rows of B are turned to the eigenvectors of their Gram matrix, and those with a `negligible` eigenvalue
+    are dropped. The noise stays white. See "Long series" in docs/explanation/method.md.
     `counts` has the number of rows that each candidate has then.
     """
 
     def __init__(self, forward: WhitenedForward, comms: Communicators, negligible: float) -> None:
-        self.space, self._forward, self._negligible = forward.space, forward, negligible
-        model = forward.model
-        self._times, count = len(model.taped.results), len(model.readings.counts)
-        self._width = int(model.readings.counts[0]) // self._times
-        together = max(1, _BLOCK_BYTES // (8 * _rows_per_rank(forward) * int(model.readings.counts[0])))
-        kept, counts = Growing(self.space.empty()), []
-        for _, blocks in comms.share(
-            self._sensors, comms.batches(count, together // 8 * 8 or together), "Finding what the sensors see"
-        ):
+        self.space = forward.space
+        self._forward = forward
+        self._negligible = negligible
+        readings = forward.model.readings.counts
+        self._times = len(forward.model.taped.results)
+        self._width = int(readings[0]) // self._times
+        together = max(1, _BLOCK_BYTES // (_row_bytes(forward) * int(readings[0])))
+        if together > _COLUMNS_AT_ONCE:
+            together -= together % _COLUMNS_AT_ONCE
+        kept = Growing(self.space.empty())
+        counts = []
+        batches = comms.batches(len(readings), together)
+        for _, blocks in comms.share(self._sensors, batches, "Finding what the sensors see"):
             for block in blocks:
                 kept.add(block)
                 counts.append(block.shape[1])
-        self._rows, self.counts, self.size = kept.block, np.array(counts), sum(counts)
+        self._rows = kept.block
+        self.counts = np.array(counts)
+        self.size = sum(counts)
 
     @staticmethod
     def suits(forward: WhitenedForward) -> bool:
         """Whether the model repeats one step, and this way fits in memory and beats a Krylov method."""
-        model, counts = forward.model, forward.model.readings.counts
+        model = forward.model
         times = len(model.taped.results)
-        if (
-            model.taped.series is None
-            or times < _FEWEST_TIMES
-            or not model.readings.is_one_series
-            or not model.prior.quick
-        ):
+        if model.taped.series is None or not model.readings.is_one_series:
             return False
-        row_bytes = 8 * _rows_per_rank(forward)
-        fits = (
-            row_bytes * counts[0] <= _BLOCK_BYTES
-            and row_bytes * len(counts) * min(_USUAL_ROWS, counts[0]) <= _MOST_BYTES
-        )
-        return bool(fits and costs.series_beats_krylov(forward, times))
+        if times < _FEWEST_TIMES or not model.prior.quick:
+            return False
+        counts = model.readings.counts
+        sensor_bytes = _row_bytes(forward) * counts[0]
+        kept_bytes = _row_bytes(forward) * len(counts) * min(_USUAL_ROWS, counts[0])
+        if sensor_bytes > _BLOCK_BYTES or kept_bytes > _MOST_BYTES:
+            return False
+        return bool(costs.series_beats_krylov(forward, times))
 
     def _sensors(self, batch: slice) -> list[np.ndarray]:
         """The compressed rows of some sensors, as whitened columns."""
-        model, space, sensors = self._forward.model, self.space, np.arange(batch.start, batch.stop)
+        model = self._forward.model
+        space = self.space
+        sensors = np.arange(batch.start, batch.stop)
         rows = model.readings.rows(sensors)
         last = rows.reshape(len(sensors), self._times, self._width)[:, -1].ravel()
         seed = model.readings.scatter(np.eye(len(last)), last)[-1]
@@ -71,8 +82,8 @@ class CompressedSeries:
             columns = self._forward.noise.of(own).whiten(block.reshape(len(own), space.rows)).T
             squares, axes = on_root(space.comm, partial(np.linalg.eigh, space.inner(columns, columns)))
             # An eigenvalue that is lost in the rounding of the largest may be above the threshold, and stays.
-            kept = abs(squares) + 1e-14 * squares[-1] > self._negligible * min(1.0, squares[-1])
-            kept[-1] = True
+            kept = abs(squares) + _ROUNDING * squares[-1] > self._negligible * min(1.0, squares[-1])
+            kept[-1] = True  # every candidate needs a row
             blocks.append(combine(columns, axes[:, kept]))
         return blocks
 
@@ -83,5 +94,6 @@ class CompressedSeries:
         return combine(self._rows, weights)
 
 
-def _rows_per_rank(forward: WhitenedForward) -> int:
-    return -(-forward.space.dim // forward.space.comm.size)
+def _row_bytes(forward: WhitenedForward) -> int:
+    """What each rank holds of one row of B."""
+    return 8 * math.ceil(forward.space.dim / forward.space.comm.size)
