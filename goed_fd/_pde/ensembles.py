@@ -28,7 +28,8 @@ def communicators_of(layout: Layout, ensemble: fd.Ensemble | None) -> Communicat
         return Communicators(layout.comm)
     if not isinstance(ensemble, fd.Ensemble):
         raise TypeError(f"ensemble must be a firedrake.Ensemble, not a {type(ensemble).__name__}.")
-    if anywhere(ensemble.global_comm, MPI.Comm.Compare(layout.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT)):
+    is_on_the_ensemble = MPI.Comm.Compare(layout.comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    if anywhere(ensemble.global_comm, not is_on_the_ensemble):
         raise ValueError("The mesh is not on the ensemble's communicator. Create it with comm=ensemble.comm.")
     comms = Communicators(layout.comm, ensemble)
     for V in layout.spaces:
@@ -44,13 +45,15 @@ def communicators_of(layout: Layout, ensemble: fd.Ensemble | None) -> Communicat
 
 def require_same_sensors(sensors: Sensors, comms: Communicators) -> None:
     """Refuse candidates that differ between ranks."""
-    labels = hashlib.sha256(f"{fingerprint(sensors)} {sensors.kinds}".encode())  # a tolerance would be metres on a map
+    # The points are compared by their digest, as a relative tolerance would be metres on a map.
+    digest = hashlib.sha256(f"{fingerprint(sensors)} {sensors.kinds}".encode()).digest()
+    if isinstance(sensors.noise_std, np.ndarray):
+        deviations = np.ravel(sensors.noise_std)
+    else:
+        deviations = np.hstack(sensors.noise_std)
     matrices = sensors.correlation.values() if isinstance(sensors.correlation, dict) else [sensors.correlation]
     others = [np.ravel(given) for given in (sensors.bias_std, *matrices) if given is not None]
-    deviations = (
-        np.ravel(sensors.noise_std) if isinstance(sensors.noise_std, np.ndarray) else np.hstack(sensors.noise_std)
-    )
-    for numbers in (np.array(list(labels.digest())), np.log(deviations), np.concatenate([np.zeros(0), *others])):
+    for numbers in (np.array(list(digest)), np.log(deviations), np.concatenate([np.zeros(0), *others])):
         comms.require_same(comms.everyone, numbers, "The list of candidates")
 
 

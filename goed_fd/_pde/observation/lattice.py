@@ -10,6 +10,7 @@ from goed_fd._pde.support.types import Mesh
 
 _MOST_POINTS = 10_000_000
 _APART_ON_A_MANIFOLD = 0.7  # spacings, which leaves about one point to each square of the spacing
+_ROUNDING = 1e-6  # in spacings
 
 
 def lattice_on(mesh: Mesh, spacing: ArrayLike) -> np.ndarray:
@@ -17,11 +18,12 @@ def lattice_on(mesh: Mesh, spacing: ArrayLike) -> np.ndarray:
 
     Where the mesh passes between them, as a narrow channel or a surface does, the nearest are moved onto it.
     """
-    locator, steps = Locator(mesh), real_numbers(spacing, "spacing")
+    locator = Locator(mesh)
+    steps = real_numbers(spacing, "spacing")
     if steps.shape not in ((), locator.low.shape) or not (np.isfinite(steps) & (steps > 0)).all():
         raise ValueError(f"spacing must be a positive number, or one for each of the mesh's axes, not {spacing!r}.")
     steps = np.broadcast_to(steps, locator.low.shape)
-    counts = np.maximum(np.ceil((locator.high - locator.low) / steps - 1e-6), 1)
+    counts = np.maximum(np.ceil((locator.high - locator.low) / steps - _ROUNDING), 1)
     if counts.prod() > _MOST_POINTS:
         raise ValueError(
             f"A spacing of {spacing!r} puts {counts.prod():.3g} points in the mesh's bounding box, of size "
@@ -31,11 +33,18 @@ def lattice_on(mesh: Mesh, spacing: ArrayLike) -> np.ndarray:
     reach = np.linalg.norm(steps) / 2
     points, distance, _ = locator.place((locator.low + locator.high) / 2 + offsets * steps, reach)
 
-    near = np.flatnonzero(distance <= reach * (1 + 1e-6))
-    points, distance = points[near], distance[near]
-    scaled, apart = (points - locator.low) / steps, _APART_ON_A_MANIFOLD if locator.is_manifold else 1 - 1e-6
-    tree, kept = tree_of(scaled), distance == 0
+    near = distance <= reach * (1 + _ROUNDING)
+    points = points[near]
+    distance = distance[near]
+
+    # A point that was moved is kept unless it crowds one that is kept already. The nearest go first, and rounding
+    # leaves ties in the lattice's order on any number of ranks.
+    apart = _APART_ON_A_MANIFOLD if locator.is_manifold else 1 - _ROUNDING
+    scaled = (points - locator.low) / steps
+    tree = tree_of(scaled)
+    kept = distance == 0
     moved = np.flatnonzero(~kept)
-    for index in moved[np.argsort((distance[moved] / reach).round(6), kind="stable")]:
+    order = np.argsort((distance[moved] / reach).round(6), kind="stable")
+    for index in moved[order]:
         kept[index] = not kept[tree.query_ball_point(scaled[index], apart)].any()
     return points[kept]

@@ -21,6 +21,14 @@ from goed_fd._pde.support.types import Mesh
 # field in the same cell.
 _NUDGE = np.array([0.8191, 0.4713, 0.2719])
 _OFF_A_MANIFOLD = 1e-4  # of a cell's radius: coordinates that were typed or rounded are never quite on it
+_ROUNDING = 1e-9  # of a length, such as a cell's radius
+_IN_ITS_CELL = 1e-7  # of a cell's radius
+# A nudge is this share of the narrowest cell, or this many units in the last place of the coordinates if that is more.
+_NUDGE_SHARE = 1e-11
+_NUDGE_UNITS = 32
+_MOST_NUDGES = 10  # that the search for a cell tolerates
+_LEAST_TOLERANCE = 1e-8  # in a cell's reference coordinates
+_MOST_NAMED = 5  # candidates in a message
 
 
 class Placement(NamedTuple):
@@ -50,17 +58,21 @@ class Locator:
     def __init__(self, mesh: Mesh) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"mesh must be a Firedrake mesh, such as V.mesh(), not a {type(mesh).__name__}.")
-        self._mesh, self._comm, dimension = mesh, mesh.comm, mesh.geometric_dimension
-        self.is_manifold = mesh.topological_dimension < dimension
+        self._mesh = mesh
+        self._comm = mesh.comm
+        self.is_manifold = mesh.topological_dimension < mesh.geometric_dimension
         low, high = _cell_boxes(mesh)
         self.low = np.min(self._comm.allgather(low.min(axis=0, initial=np.inf)), axis=0)
         self.high = np.max(self._comm.allgather(high.max(axis=0, initial=-np.inf)), axis=0)
+        # A cell of a manifold may have no extent at all along the other axes.
         widths = np.sort(high - low, axis=1)[:, -mesh.topological_dimension]
         narrowest = self._comm.allreduce(widths.min(initial=np.inf), op=MPI.MIN)
-        self._slack = max(1e-11 * narrowest, 32 * np.spacing(np.abs([self.low, self.high]).max()))
-        self._nudge = self._slack * _NUDGE[:dimension]
+        last_place = np.spacing(np.abs([self.low, self.high]).max())
+        self._slack = max(_NUDGE_SHARE * narrowest, _NUDGE_UNITS * last_place)
+        self._nudge = self._slack * _NUDGE[: mesh.geometric_dimension]
         # Firedrake's default accepts a point half a cell outside.
-        self._tolerance = 10.0 ** np.ceil(np.log10(max(1e-8, 10 * self._slack / narrowest)))
+        tolerance = max(_LEAST_TOLERANCE, _MOST_NUDGES * self._slack / narrowest)
+        self._tolerance = 10.0 ** np.ceil(np.log10(tolerance))
 
     def require_dimension(self, points: np.ndarray) -> None:
         """Refuse points with another number of coordinates than the mesh's."""
@@ -94,12 +106,15 @@ class Locator:
         result = Placement(np.array(points), np.where(inside, 0.0, np.inf), inside)
         if inside.all():
             return result
-        cells, outside = Cells(self._mesh), np.flatnonzero(~inside)
+        cells = Cells(self._mesh)
+        outside = np.flatnonzero(~inside)
         largest = self._comm.allreduce(spheres(cells.nodes)[1].max(initial=0.0), op=MPI.MAX)
         closest = cells.closest(points[outside], max(reach, largest))
         radii = spheres(closest.nodes)[1]
-        rounding = 1e-9 * radii + self._slack
-        allowed = rounding + _OFF_A_MANIFOLD * radii * self.is_manifold
+        rounding = _ROUNDING * radii + self._slack
+        allowed = rounding.copy()
+        if self.is_manifold:
+            allowed += _OFF_A_MANIFOLD * radii
         doubtful = (allowed < closest.distance) & (closest.distance < radii)
         allowed[doubtful] += mesh_errors(cells, closest.where(doubtful))
         result.accepted[outside[closest.point[closest.distance <= allowed]]] = True
@@ -108,18 +123,20 @@ class Locator:
         result.distance[outside[found]] = np.where(closest.distance > rounding, closest.distance, 0.0)[first]
         return result
 
-    def cloud(self, points: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    def cloud(self, points: np.ndarray, nudges: float) -> tuple[Mesh, np.ndarray, np.ndarray]:
         """A VertexOnlyMesh of the points that are in a cell, the indices that this rank owns, and those left out."""
         with self._strictly(), self._only_cells_that_hold_the_point():
-            cloud = fd.VertexOnlyMesh(self._mesh, points + self._nudge, missing_points_behaviour="ignore")
+            cloud = fd.VertexOnlyMesh(self._mesh, points + nudges * self._nudge, missing_points_behaviour="ignore")
         given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
         given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
         owned = fd.assemble(fd.interpolate(given, fd.FunctionSpace(cloud, "DG", 0))).dat.data_ro.astype(int)
-        return cloud, owned, np.flatnonzero(total(self._comm, np.bincount(owned, minlength=len(points))) == 0)
+        owners = total(self._comm, np.bincount(owned, minlength=len(points)))
+        return cloud, owned, np.flatnonzero(owners == 0)
 
     @contextmanager
     def _strictly(self) -> Iterator[None]:
-        usual, self._mesh.tolerance = self._mesh.tolerance, self._tolerance
+        usual = self._mesh.tolerance
+        self._mesh.tolerance = self._tolerance
         try:
             yield
         finally:
@@ -127,11 +144,16 @@ class Locator:
 
     @contextmanager
     def _only_cells_that_hold_the_point(self) -> Iterator[None]:
-        """On a manifold Firedrake takes the first cell that a point projects on, which near a fold is another one."""
+        """On a manifold Firedrake takes the first cell that a point projects on, which near a fold is another one.
+
+        A VertexOnlyMesh cannot be given its cells, so this one mesh gets a stricter search for a while.
+        """
         if not self.is_manifold:
             yield
             return
-        mesh, cells, locate = self._mesh, Cells(self._mesh), self._mesh.locate_cells_ref_coords_and_dists
+        mesh = self._mesh
+        cells = Cells(mesh)
+        locate = mesh.locate_cells_ref_coords_and_dists
 
         def locate_exactly(points: np.ndarray, tolerance: float, cells_ignore: np.ndarray | None = None) -> tuple:
             while True:
@@ -140,7 +162,8 @@ class Locator:
                 nodes = cells.nodes[found[some]]
                 positions = cells.shape.map(nodes, places[some, : cells.shape.dimension])[0]
                 misses = np.linalg.norm(positions - points[some], axis=1)
-                wrong = np.isin(np.arange(len(points)), some[misses > 1e-7 * spheres(nodes)[1] + 10 * self._slack])
+                wrong = np.zeros(len(points), dtype=bool)
+                wrong[some] = misses > _IN_ITS_CELL * spheres(nodes)[1] + _MOST_NUDGES * self._slack
                 if not wrong.any():
                     return found, places, distances
                 rejected = np.where(wrong, found, -1)[:, None]
@@ -158,25 +181,30 @@ def could_be_degrees(points: np.ndarray) -> bool:
     return points.shape[1] > 1 and bool((abs(points[:, :2]) <= (360, 90)).all())
 
 
-def point_cloud(mesh: Mesh, points: np.ndarray, describe: Callable[[int], str]) -> tuple[Mesh, np.ndarray]:
+def point_cloud(
+    mesh: Mesh, points: np.ndarray, describe: Callable[[int], str], nudges: float = 1.0
+) -> tuple[Mesh, np.ndarray]:
     """A VertexOnlyMesh of the candidates, and the index of each point that this rank owns.
 
     A point on a curved boundary or surface, which the mesh only approximates, is read at the mesh's nearest point.
+    Every point is moved by so many `nudges`.
     """
     locator = Locator(mesh)
     locator.require_dimension(points)
     if not locator.is_manifold:
-        cloud, owned, outside = locator.cloud(points)
+        cloud, owned, outside = locator.cloud(points, nudges)
         if not outside.size:
             return cloud, owned
     nearest, _, accepted = locator.place(points)
     outside = np.flatnonzero(~accepted)
     if not outside.size:
-        cloud, owned, outside = locator.cloud(nearest)
+        cloud, owned, outside = locator.cloud(nearest, nudges)
     if outside.size:
-        more = f", and {outside.size - 5} more" if outside.size > 5 else ""
+        names = ", ".join(map(describe, outside[:_MOST_NAMED]))
+        if outside.size > _MOST_NAMED:
+            names += f", and {outside.size - _MOST_NAMED} more"
         raise ValueError(
-            f"Outside the mesh: {', '.join(map(describe, outside[:5]))}{more}. {locator.advice(points)} "
+            f"Outside the mesh: {names}. {locator.advice(points)} "
             "sensors.within(mesh, snap=distance) moves onto the mesh those that are near, and drops the rest."
         )
     return cloud, owned
@@ -184,18 +212,23 @@ def point_cloud(mesh: Mesh, points: np.ndarray, describe: Callable[[int], str]) 
 
 def warn_of_degrees(sensors: Sensors, mesh: Any) -> None:
     """Longitudes and latitudes can fall, unnoticed, in the corner of a mesh in metres."""
-    if sensors._in_degrees and could_be_degrees(sensors.points) and not (locator := Locator(mesh)).is_in_degrees():
+    if not sensors._in_degrees or not could_be_degrees(sensors.points):
+        return
+    locator = Locator(mesh)
+    if not locator.is_in_degrees():
         warn(mesh.comm, locator.advice(sensors.points))
 
 
 def within(sensors: Sensors, mesh: Mesh, snap: float, must_warn: bool) -> Sensors:
     """See `Sensors.within`."""
-    snap, whole, locator = positive_number(snap, "snap", or_zero=True), subset(sensors), Locator(mesh)
+    snap = positive_number(snap, "snap", or_zero=True)
+    whole = subset(sensors)
+    locator = Locator(mesh)
     if len(set(mesh.comm.allgather((fingerprint(whole), snap)))) > 1:
         raise ValueError("The list of candidates, or snap, differs between ranks. Give each rank the same.")
     locator.require_dimension(whole.points)
     nearest, distance, accepted = locator.place(whole.points, snap)
-    moved = (distance > 0) & (distance <= snap * (1 + 1e-9))
+    moved = (distance > 0) & (distance <= snap * (1 + _ROUNDING))
     kept = accepted | moved
     if not kept.any():
         raise ValueError(f"None of the {len(whole)} candidates is on the mesh. {locator.advice(whole.points)}")

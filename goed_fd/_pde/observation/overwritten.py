@@ -23,12 +23,14 @@ _CURE = "Write `yield` at each observation time, or keep u.copy(deepcopy=True)."
 
 
 def _unscaled(expression: Expression) -> Expression:
-    if isinstance(expression, ufl.classes.Product | ufl.classes.Division):
-        others = [operand for operand in expression.ufl_operands if not isinstance(operand, ufl.classes.ScalarValue)]
-        if len(others) == 1 and (
-            isinstance(expression, ufl.classes.Product) or others[0] is expression.ufl_operands[0]
-        ):
-            return _unscaled(others[0])
+    """An expression without the literal numbers by which it is multiplied or divided."""
+    if not isinstance(expression, ufl.classes.Product | ufl.classes.Division):
+        return expression
+    left, right = expression.ufl_operands
+    if isinstance(right, ufl.classes.ScalarValue):
+        return _unscaled(left)
+    if isinstance(left, ufl.classes.ScalarValue) and isinstance(expression, ufl.classes.Product):
+        return _unscaled(right)
     return expression
 
 
@@ -41,7 +43,8 @@ class Overwrites:
     """Looks at the fields of one run of a model. Each has a place in what is handed over; a dict is one place."""
 
     def __init__(self, comm: MPI.Comm, history: History | None) -> None:
-        self._comm, self._history = comm, history
+        self._comm = comm
+        self._history = history
         self._reads: dict[tuple, list[tuple[int, Expression]]] = defaultdict(list)
 
     def _warn(self, what: str) -> None:
@@ -65,16 +68,27 @@ class Overwrites:
             for terminal in terminals(expression):
                 holders[terminal].append((place, expression))
         for terminal, held in holders.items():
-            if len(held) > 1 and len(writes := self._history.times(terminal)) > 1:
+            if len(held) < 2:
+                continue
+            writes = self._history.times(terminal)
+            if len(writes) > 1:
                 self._judge(self._history, held, writes)
 
     def _judge(self, history: History, held: list[tuple[int, Expression]], writes: list[int]) -> None:
+        """Judge the expressions that hold one Function, which was written at these times.
+
+        An expression's version is the number of writes before it was made. Version 0 is older than any of the values,
+        as a form that is set up in advance is, and shows nothing.
+        """
         made = {(bisect_left(writes, history.made_at(one)), _shape(one)) for _, one in held}
-        made = {(version, shape) for version, shape in made if version}  # the others are older than any of its values
-        versions, shapes = {version for version, _ in made}, {shape for _, shape in made}
+        made = {(version, shape) for version, shape in made if version > 0}
+        versions = {version for version, _ in made}
+        shapes = {shape for _, shape in made}
         multiples = {(place, _unscaled(one)) for place, one in held}
-        distinct = {one for _, one in multiples}
-        if len(made) > len(shapes) or len(versions) > 2 or len(multiples) > len(distinct):
+        has_repeated_line = len(made) > len(shapes)
+        has_repeated_field = len(multiples) > len({one for _, one in multiples})
+        # Two versions may be meant, as when a model builds one expression before its last solve, and another after it.
+        if has_repeated_line or has_repeated_field or len(versions) > 2:
             raise ModelError(
                 "The forward model gave expressions that hold the same Function twice or more, and overwrote it in "
                 f"between, so each has only its last value. {_CURE}"
@@ -86,7 +100,8 @@ class Overwrites:
         """Note the time at which a kind reads each terminal of a field."""
         if self._history is None:
             return
-        for part in field.ufl_operands if isinstance(field, ufl.classes.ListTensor) else [field]:
+        parts = field.ufl_operands if isinstance(field, ufl.classes.ListTensor) else [field]
+        for part in parts:
             for terminal in terminals(part):
                 self._reads[kind, terminal].append((self._history.clock, part))
 
@@ -96,18 +111,19 @@ class Overwrites:
             return
         for (_, terminal), reads in self._reads.items():
             writes = self._history.times(terminal)
-            written, *later = {bisect_left(writes, time) for time, _ in reads}
-            if not later and min(written, len(reads)) > 1:
-                self._judge(self._history, [(0, field) for _, field in reads], writes[:written])
-                if 1 < (repeats := sum(_unscaled(field) is terminal for _, field in reads)) <= written:
-                    self._warn(f"gave {repeats} readings in a row of one Function")
+            versions = {bisect_left(writes, time) for time, _ in reads}
+            written = min(versions)
+            if len(versions) > 1 or written < 2 or len(reads) < 2:
+                continue
+            self._judge(self._history, [(0, field) for _, field in reads], writes[:written])
+            repeats = sum(_unscaled(field) is terminal for _, field in reads)
+            if 1 < repeats <= written:
+                self._warn(f"gave {repeats} readings in a row of one Function")
 
     def by_kind(self, fields: Sequence[Expression]) -> None:
         """Warn of a returned dict with one Function under several kinds, perhaps meant for several times."""
+        if self._history is None:
+            return
         for function, count in Counter(map(_unscaled, fields)).items():
-            if (
-                self._history is not None
-                and isinstance(function, fd.Function)
-                and 1 < count <= len(self._history.times(function))
-            ):
+            if isinstance(function, fd.Function) and 1 < count <= len(self._history.times(function)):
                 self._warn("returned, and did not yield, a dict that has one Function under several kinds")

@@ -9,13 +9,17 @@ from mpi4py import MPI
 from goed_fd._core.candidates.sensors import Sensors, describe
 from goed_fd._core.errors import ModelError
 from goed_fd._pde.observation.observer import Observer, Source
-from goed_fd._pde.support.parallel import total
+from goed_fd._pde.support.parallel import anywhere, total
 from goed_fd._pde.support.types import Blocks, Data
 
 _UNSTEADY = (
     "The forward model gave other readings, or another number of them, in one run than in another. It must give the "
     "same ones for every m: fix its observation times, and reset its time at the start of every call."
 )
+
+
+def _shape_of(sources: Sequence[Source]) -> list[tuple]:
+    return [(source.kind, source.width) for source in sources]
 
 
 class Readings:
@@ -28,7 +32,8 @@ class Readings:
     by_kind
         Whether the model gives dicts.
     is_one_series
-        Whether every result is a reading of the same width, by all candidates.
+        Whether every result is a reading of the same width, by all candidates in the same order. Each mesh has an
+        order of its own.
     times
         For each row, the index of the result that holds it.
     likeness
@@ -36,22 +41,30 @@ class Readings:
     """
 
     def __init__(self, sources: Sequence[Source], sensors: Sensors, comm: MPI.Comm) -> None:
-        self._shape, self._sensors, self._comm = [source[:2] for source in sources], sensors, comm
+        self._shape = _shape_of(sources)
+        self._sensors = sensors
+        self._comm = comm
         self.by_kind = sources[0].kind is not None
-        self.is_one_series = len(set(self._shape)) == 1 and all(source.first for source in sources)
-        taken: Counter = Counter()
+        is_alike = len(set(self._shape)) == 1 and all(source.first for source in sources)
+        is_reordered = any(not np.array_equal(source.candidates, sources[0].candidates) for source in sources)
+        self.is_one_series = is_alike and not anywhere(comm, is_reordered)
+
+        taken: Counter = Counter()  # readings so far, by each candidate of a kind
         offsets = []
         for source in sources:
-            taken[source.kind] += source.width * source.first
-            offsets.append(taken[source.kind] - source.width + np.arange(source.width))
+            if source.first:
+                taken[source.kind] += source.width
+            offsets.append(np.arange(taken[source.kind] - source.width, taken[source.kind]))
         kinds = sensors.kinds if self.by_kind and sensors.kinds else [None] * len(sensors)
         self.counts = np.array([taken[kind] for kind in kinds])
-        self.starts, self.size = self.counts.cumsum() - self.counts, int(self.counts.sum())
+        self.starts = self.counts.cumsum() - self.counts
+        self.size = int(self.counts.sum())
+
         each = zip(sources, offsets, strict=True)
         self._places = [(self.starts[source.candidates, None] + offset).ravel() for source, offset in each]
-        numbered = [np.full((len(place), 1), index) for index, place in enumerate(self._places)]
         _, first_of_kind, kind = np.unique(np.array(kinds, str), return_index=True, return_inverse=True)
         self.likeness = self.rows(first_of_kind[kind])
+        numbered = [np.full((len(place), 1), index) for index, place in enumerate(self._places)]
         self.times = self.gather(numbered, 1)[:, 0].astype(int)
 
     @classmethod
@@ -60,7 +73,7 @@ class Readings:
         sources = observer.sources
         if expected is None:
             return cls(sources, observer.sensors, observer.comm)
-        if [source[:2] for source in sources] != expected._shape:
+        if _shape_of(sources) != expected._shape:
             raise ModelError(_UNSTEADY)
         return expected
 
@@ -81,12 +94,14 @@ class Readings:
 
     def scatter(self, weights: np.ndarray, rows: np.ndarray) -> Blocks:
         """A block for each result, from the weights of some rows. Results without any of the rows get ``None``."""
+        # A row that is not among these takes the row of zeros at the end.
+        padded = np.vstack([weights, np.zeros((1, weights.shape[1]))])
         position = np.full(self.size, len(rows))
         position[rows] = np.arange(len(rows))
-        padded, used = np.vstack([weights, np.zeros((1, weights.shape[1]))]), set(self.times[rows].tolist())
-        return [
-            np.asfortranarray(padded[position[place]]) if i in used else None for i, place in enumerate(self._places)
-        ]
+        blocks: list[np.ndarray | None] = [None] * len(self._places)
+        for time in np.unique(self.times[rows]):
+            blocks[time] = np.asfortranarray(padded[position[self._places[time]]])
+        return blocks
 
     def describe(self, row: int) -> str:
         """A reading, for a message."""
@@ -96,17 +111,20 @@ class Readings:
 
     def as_data(self, column: np.ndarray, design: np.ndarray) -> Data:
         """A design's readings as the user gets them, from those of all candidates."""
-        flat, counts = column[self.rows(design)], self.counts[design]
+        flat = column[self.rows(design)]
+        counts = self.counts[design]
         if len(set(counts.tolist())) > 1:
             return np.split(flat, counts.cumsum()[:-1])
-        each = (counts if len(design) else self.counts)[0]
+        each = counts[0] if len(design) else self.counts[0]
         return flat if each == 1 else flat.reshape(len(design), each)
 
     def from_data(self, data: Data, design: np.ndarray) -> np.ndarray:
         """The user's data for a design as one column, with NaN in the gaps."""
-        counts, equal = self.counts[design], len(set(self.counts[design].tolist())) <= 1
-        shape = np.shape(self.as_data(np.zeros(self.size), design)) if equal else None
-        wanted = f"{shape}" if equal else f"a list of arrays with the lengths {counts.tolist()}"
+        counts = self.counts[design]
+        if len(set(counts.tolist())) <= 1:
+            wanted = str(np.shape(self.as_data(np.zeros(self.size), design)))
+        else:
+            wanted = f"a list of arrays with the lengths {counts.tolist()}"
         try:
             given = data if isinstance(data, list | tuple | np.ndarray) else np.asarray(data)
             rows: list[np.ndarray] = [np.ma.filled(np.ma.array(row, dtype=float), np.nan) for row in given]
@@ -122,6 +140,7 @@ class Readings:
                 "with NaN in any gap. From data for all candidates, take [data[i] for i in design]."
             )
         column = np.concatenate([np.zeros(0), *(row.ravel() for row in rows)])
-        for row in self.rows(design)[np.isinf(column)][:1]:
-            raise ValueError(f"The data of {self.describe(row)} is infinite, not finite. Mark a gap with NaN.")
+        infinite = self.rows(design)[np.isinf(column)]
+        if len(infinite):
+            raise ValueError(f"The data of {self.describe(infinite[0])} is infinite, not finite. Mark a gap with NaN.")
         return column

@@ -57,6 +57,7 @@ class ForwardModel:
     def run_as_it_is_now(self, point: np.ndarray) -> tuple[np.ndarray, Readings]:
         """The same, and their arrangement, which may have changed since the model was taped."""
         results = self.function.run(point)
+        self.observer.warn_of_motion()
         readings = Readings.of(self.observer, None)
         return _finite(readings.gather(results, 1)[:, 0]), readings
 

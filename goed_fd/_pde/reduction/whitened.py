@@ -101,6 +101,7 @@ class WhitenedProblem:
                     comms.require_same(comms.members, numbers / self.noise.std, "The forward model")
             line = self.model.check(self.noise, self._must_be_affine) if check else None
             self.guard = Guard(self.forward, self.model, self.noise, line)
+        self.forward.observer.warn_of_motion()
 
     @property
     def affine(self) -> bool:

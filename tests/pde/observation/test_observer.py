@@ -60,3 +60,49 @@ def test_what_cannot_be_read_at_a_point_says_what_to_write():
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.parametrize("engine", ["assembled", "pyadjoint"])
+@pytest.mark.parametrize("is_back_in_time", [False, True])
+def test_a_mesh_that_moves_with_the_unknown_and_moves_back(is_back_in_time, engine):
+    W = square(3)[0]
+    coordinates = W.mesh().coordinates
+    rest = coordinates.copy(deepcopy=True)
+
+    def forward(m):
+        coordinates.assign(Function(rest.function_space()).interpolate(m * rest))
+        height = Function(W).interpolate(m * coordinates[1])
+        if is_back_in_time:
+            coordinates.assign(rest)
+        yield height
+        coordinates.assign(rest)
+
+    prior = goed.BiLaplacianPrior(W, 30.0, 300.0, mean=1.2)
+    prior.std()
+    with pytest.warns(UserWarning, match="mesh moves inside") as caught:
+        goed.InverseProblem(forward, prior, SENSORS, at=1.2, check=False, engine=engine)
+    assert len(caught) == 1
+
+
+def _read_near_a_fixed_edge(law, point):
+    W = square(3)[0]
+    x = fd.SpatialCoordinate(W.mesh())[0]
+
+    def forward(m):
+        return law(Function(W).interpolate(m * x))
+
+    sensors = goed.Sensors([(0.5, 0.5), point], 0.05, names=["inner", "outer"])
+    problem = goed.InverseProblem(forward, goed.ScalarPrior(W.mesh(), 2.0, 0.1), sensors, at=2.0)
+    return problem.simulate(2.0, noise=False)[1]
+
+
+@pytest.mark.parametrize("law", [fd.ln, lambda h: 1 / h, lambda h: h**-0.5], ids=["logarithm", "quotient", "power"])
+def test_a_reading_at_a_singularity_is_refused(law):
+    with pytest.raises(goed.SolveError, match="outer.* is not finite: the expression is singular"):
+        _read_near_a_fixed_edge(law, (0, 0.45))
+    assert _read_near_a_fixed_edge(law, (1e-4, 0.45)) == pytest.approx(float(law(2e-4)), rel=1e-6)
+
+
+def test_a_reading_with_a_limit_on_a_fixed_edge_is_that_limit():
+    assert _read_near_a_fixed_edge(fd.sqrt, (0, 0.45)) == pytest.approx(0, abs=1e-5)
+    assert _read_near_a_fixed_edge(lambda h: fd.ln(h + 1e-3), (0, 0.45)) == pytest.approx(float(fd.ln(1e-3)))

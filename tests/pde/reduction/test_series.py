@@ -43,3 +43,55 @@ def test_a_repeated_step_takes_one_sweep_for_each_sensor(kind, monkeypatch):
     assert (problem._taped.counts["adjoint"] == 3 * readings // 14) == (kind != "changing")
     exact = goed.AOptimal(problem, method="exact")
     assert [found([0]), found([1, 2])] == pytest.approx([exact([0]), exact([1, 2])], rel=1e-6)
+
+
+def _decay(V, change):
+    """A loop with one solver throughout, in which one other thing changes with time."""
+    u = fd.TrialFunction(V)
+    v = fd.TestFunction(V)
+    old = fd.Function(V)
+    new = fd.Function(V)
+    rate = fd.Constant(1.0)
+    a = (u * v + 0.01 * fd.inner(fd.grad(u), fd.grad(v))) * fd.dx
+    solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, rate * old * v * fd.dx, new))
+    coarse = fd.FunctionSpace(fd.UnitSquareMesh(2, 3, diagonal="right"), "CG", 1)
+
+    def forward(m):
+        states = [m, fd.Function(V).assign(0.5 * m)]
+        if change == "mesh":
+            yield fd.Function(coarse).interpolate(m)
+        if change == "start":
+            yield from states
+        for step in range(14):
+            is_late = step > 6
+            rate.assign(0.6 if change == "matrix" and is_late else 1.0)
+            weight = 0.4 if change == "weight" and is_late else 0.7
+            lagged = states[-3] if change == "lag" and is_late else states[-2]
+            old.assign(weight * states[-1] + 0.3 * lagged)
+            if change == "source" and is_late:
+                old.assign(old + m)
+            solver.solve()
+            states.append(new.copy(deepcopy=True))
+            yield states[-1]
+
+    return forward
+
+
+@pytest.mark.parametrize("change", ["nothing", "start", "matrix", "weight", "lag", "source", "mesh"])
+def test_only_a_step_that_truly_repeats_takes_the_shortcut(change, monkeypatch):
+    V = fd.FunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    modes = [fd.Function(V).interpolate(fd.cos(fd.Constant(k) * x + fd.Constant(k / 2) * y)) for k in range(12)]
+    points = [(0.31, 0.43), (0.77, 0.21), (0.58, 0.87), (0.12, 0.91)]
+    noise = 0.1
+    problem = goed.InverseProblem(_decay(V, change), goed.ModalPrior(modes), goed.Sensors(points, noise))
+    monkeypatch.setattr("goed_fd._pde.reduction.basis.exact_is_cheaper", lambda *_: False)
+    found = goed.DOptimal(problem)
+    sweeps = problem._taped.counts["adjoint"]
+
+    # The model is linear, so a plain run at a mode gives that mode's column.
+    columns = np.stack([problem.simulate(mode, noise=False) for mode in modes], axis=-1) / noise
+    gains = [np.linalg.slogdet(np.eye(len(modes)) + rows.T @ rows)[1] / 2 for rows in columns]
+    assert [-found([sensor]) for sensor in range(len(points))] == pytest.approx(gains, rel=1e-3)
+    if change in ("nothing", "start"):
+        assert sweeps == len(points)
