@@ -160,6 +160,8 @@ class Header:
 
     def listing(self) -> str:
         """The headings, for a message."""
+        if not any(self.cells):
+            return "It is empty, or has only comments."
         return f"Its columns are {', '.join(repr(cell) for cell in self.cells if cell)}."
 
     def no_such_column(self, ours: str) -> str:

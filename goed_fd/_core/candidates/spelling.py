@@ -116,7 +116,7 @@ def as_cell(value: object) -> str:
         return TypedNumber(int(value))
     if isinstance(value, int | float) and not isinstance(value, bool):
         return TypedNumber(value)
-    return str(value).strip()
+    return _trim(str(value))
 
 
 def as_label(cell: str) -> str:

@@ -84,7 +84,7 @@ def test_a_column_site_is_the_name_unless_sites_have_a_price(tmp_path):
     assert (priced.sites, list(priced.site_cost)) == (["B1", "B1"], [90, 90])
 
 
-def test_several_sheets_need_a_choice(tmp_path):
+def test_several_worksheets_need_a_choice(tmp_path):
     path = workbook(tmp_path / "a.xlsx", old=[("x", "y"), (1, 2)], new=[("x", "y"), (3, 4)])
     with pytest.raises(ValueError, match="sheet='old'"):
         goed.Sensors.from_file(path, 0.1)

@@ -8,9 +8,9 @@ import pytest
 import goed_fd as goed
 
 
-def read(positions, properties=None, crs=None, **options):
+def read(positions, properties=None, crs=None, shape="Point", **options):
     features = [
-        {"type": "Feature", "geometry": {"type": "Point", "coordinates": position}, "properties": properties}
+        {"type": "Feature", "geometry": {"type": shape, "coordinates": position}, "properties": properties}
         for position in positions
     ]
     layer = {"type": "FeatureCollection", "crs": crs, "features": features}
@@ -48,3 +48,9 @@ def test_any_geographic_system_gives_degrees(name, in_degrees):
     crs = name and {"type": "name", "properties": {"name": name}}
     assert read([[10, 40]], crs=crs)._in_degrees == in_degrees
     assert not read([[10, 40]], crs=crs, transform=lambda x, y: (x, y))._in_degrees
+
+
+def test_a_multipoint_serves_only_if_it_is_one_point():
+    assert read([[[1, 2]]], shape="MultiPoint").points.tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match="feature 1 is a MultiPoint"):
+        read([[[1, 2], [3, 4]]], shape="MultiPoint")

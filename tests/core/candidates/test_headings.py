@@ -81,7 +81,7 @@ def test_a_column_that_is_left_out_is_not_taken_from_one_without_a_heading(read,
     assert sensors.cost is sensors.names is sensors.kinds is None
 
 
-def test_a_plain_sheet_is_not_refused_for_what_else_it_holds(read):
+def test_a_plain_list_is_not_refused_for_what_else_it_holds(read):
     with pytest.warns(UserWarning, match="without a name .*'id' or 'well'"):
         assert read("x,y,id,well\n1,2,3,4").names is None
     assert read("name,x,lat\n#3,1,2").names == ["#3"] and read("name,x,lat\n#3,1,2").points.tolist() == [[1]]
@@ -123,3 +123,9 @@ def test_repeated_candidates_are_named(read):
 def test_a_bad_station_list(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+def test_headings_of_longitude_and_latitude_mean_degrees_until_they_are_transformed(read):
+    assert read("lat,lon\n48,11\n")._in_degrees
+    assert not read("lat,lon\n48,11\n", transform=lambda x, y: (x, y))._in_degrees
+    assert not read("Easting,Northing\n48,11\n")._in_degrees

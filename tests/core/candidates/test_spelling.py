@@ -15,6 +15,8 @@ SAVED = {
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "decimal commas": EUROPEAN.replace("\n", "\r\n").encode(),
     "thousands": EUROPEAN.replace("1200,5", "1.200,5").encode(),
+    "typeset": EUROPEAN.replace("1200,5", "1\u202f200,5").replace("-", "\u2212").encode(),
+    "Swiss thousands": CLEAN.replace("1200.5", "1’200.5").encode(),
     "quoted decimal commas": "\n".join(
         ",".join(f'"{c}"' for c in row.split(";")) for row in EUROPEAN.split("\n")
     ).encode(),
@@ -31,7 +33,7 @@ def read(tmp_path, content, *arguments, **options):
 
 
 @pytest.mark.parametrize("name", SAVED)
-def test_a_sheet_as_people_save_it(tmp_path, name):
+def test_a_list_as_people_save_it(tmp_path, name):
     sensors = read(tmp_path, SAVED[name])
     assert sensors.points.tolist() == [[0.25, 0.5], [1.125, -0.75]]
     assert (sensors.names, sensors.noise_std.tolist(), sensors.cost.tolist()) == (
@@ -60,6 +62,8 @@ def test_code_pages_and_options(tmp_path):
         ("x;y\n1,250;2", "row 2 .* ambiguous: 1.25 or 1250"),
         ("x;y\n0,5;1.250", "row 2 .* ambiguous"),
         ("x;y\n0,5;1\n0.5;1", "row 3 .* decimal mark"),
+        ("x,y\n50 12,8", "row 2 has '50 12' for x, which is not a finite number"),
+        ("name x y\nWell 7 10 20", "row 2 has 4 values set apart by spaces"),
         ("x,y,cost\n1,2,-3", "row 2 has '-3' for cost"),
         ('x,y,name\n1,2,"a\n3,4,b\n', "row 2 .* quotation mark"),
         ("name,x\na,1\nTotal,1", "row 3 looks like a total"),
@@ -72,7 +76,7 @@ def test_code_pages_and_options(tmp_path):
         (b"PK\x03\x04", "workbook"),
     ],
 )
-def test_a_bad_sheet_names_the_row_and_the_cause(tmp_path, content, message):
+def test_a_bad_list_names_the_row_and_the_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content, 0.1)
 

@@ -99,3 +99,19 @@ def test_hidden_rows_are_named_if_they_are_read():
     with pytest.warns(UserWarning, match=r"hidden or filtered rows \(3, 5\)"):
         assert len(read(rows, hidden=[1, 3, 5])) == 3
     assert len(read(rows, hidden=[1, 6])) == 3
+
+
+def test_rows_beyond_the_stated_dimensions_are_read():
+    sensors = read([["x", "y"], [1, 2], [3, 4]], respelt=[('<dimension ref="A1:B3"', '<dimension ref="A1:A2"')])
+    assert sensors.points.tolist() == [[1, 2], [3, 4]]
+
+
+def test_a_hidden_worksheet_is_read_only_by_name():
+    book = openpyxl.Workbook()
+    for title, x in (("old", 1), ("new", 2)):
+        book.create_sheet(title).append(["x"])
+        book[title].append([x])
+    book["old"].sheet_state = "hidden"
+    book.save("list.xlsx")
+    assert goed.Sensors.from_file("list.xlsx", 0.1).points.tolist() == [[2]]
+    assert goed.Sensors.from_file("list.xlsx", 0.1, sheet="old").points.tolist() == [[1]]
