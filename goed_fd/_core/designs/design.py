@@ -4,7 +4,7 @@ from __future__ import annotations  # so that help() shows short signatures
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from goed_fd._core.candidates.attributes import Correlation, NoiseStd
 from goed_fd._core.candidates.costs import Costs
 from goed_fd._core.candidates.sensors import Sensors, fingerprint
-from goed_fd._core.designs import record, report
+from goed_fd._core.designs import record, report, results
 from goed_fd._core.designs.crew import crew_sheet
 from goed_fd._core.designs.request import Request
 from goed_fd._core.errors import candidate_indices
@@ -191,6 +191,41 @@ class Design:
             On every rank, if the file cannot be written. An older file is then left as it was.
         """
         write_atomically(path, lambda: crew_sheet(self), self._comm)
+
+    def read_data(
+        self,
+        path: StrPath,
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | int | None = None,
+    ) -> np.ndarray | list[np.ndarray]:
+        """The measured values in a crew's sheet, as `posterior` takes them. Each rank reads the file for itself.
+
+        The sheet has a column value, or value_1, value_2 and so on. Its rows are matched by name, or else by index, in
+        any order. Where sensors share a name, their kind, site or index tells them apart.
+
+        Parameters
+        ----------
+        path, encoding, decimal, sheet
+            As for `Sensors.from_file`.
+        columns
+            The file's heading for any of our names, as in ``{"name": "Well", "value": "Level"}``. ``None`` for a
+            heading leaves that column out.
+
+        Returns
+        -------
+        numpy.ndarray or list
+            A number or a row for each sensor, in the design's order; a list, if the rows differ in length. A blank is
+            NaN, and so, with a warning, is a sensor without a row. NaN may pad a row to the sheet's width.
+
+        Raises
+        ------
+        ValueError
+            If a name is unknown or repeated, or a value is no plain number. The message names the row.
+        """
+        return results.read_data(self, path, encoding, decimal, columns, sheet)
 
     @classmethod
     def load(cls, path: StrPath) -> Design:

@@ -132,6 +132,8 @@ class Readings:
             raise ValueError(
                 f"data must be numbers, with NaN in any gap and in the design's order: {wanted}."
             ) from None
+        if len(rows) == len(counts):
+            rows = [_without_padding(row, count) for row, count in zip(rows, counts, strict=True)]
         if [row.size for row in rows] != counts.tolist() or any(row.ndim > 1 for row in rows):
             shapes = {row.shape for row in rows}
             found = f"shape {(len(rows), *shapes.pop())}" if len(shapes) == 1 else f"lengths {[r.size for r in rows]}"
@@ -144,3 +146,14 @@ class Readings:
         if len(infinite):
             raise ValueError(f"The data of {self.describe(infinite[0])} is infinite, not finite. Mark a gap with NaN.")
         return column
+
+
+def _without_padding(row: np.ndarray, count: int) -> np.ndarray:
+    """A crew's sheet does not say how many readings a sensor takes, so its row may have more gaps than that."""
+    if row.ndim > 1 or not row.size:
+        return row
+    if np.isnan(row).all():
+        return np.full(count, np.nan)
+    if row.size > count and np.isnan(row[count:]).all():
+        return row[:count]
+    return row

@@ -195,3 +195,21 @@ def test_an_outlier_under_correlated_noise_is_measured_against_the_other_reading
     surprise = abs(inverse @ (np.hstack(data) - dense.offset) / inverse.diagonal() ** 0.5).max()
     with pytest.warns(UserWarning, match=f"reading 1 of candidate 3 .* lies {surprise:.3g} deviations"):
         problem.posterior(range(7), data)
+
+
+def test_a_crews_sheet_gives_the_posterior_of_its_readings(site, folder):
+    """Only the logger's correlation tells the design how many readings a sensor takes. The other rows are padded."""
+    problem = site.problem
+    design = goed.place_sensors(goed.DOptimal(problem), 4, "greedy", fixed=[1, 3, 5, 6])
+    readings = {1: [0.4], 3: [0.1, np.nan, np.nan], 5: [np.nan, 0.2, 0.3], 6: [np.nan]}
+    if problem.prior.mean.comm.rank == 0:
+        sheet = "index,value_1,value_2,value_3,value_4\n6\n5,,0.2,0.3\n3,0.1\n1,0.4\n"
+        (folder / "results.csv").write_text(sheet, encoding="utf-8")
+    problem.prior.mean.comm.barrier()
+    data = design.read_data(folder / "results.csv")
+    right = problem.posterior(design, [readings[index] for index in design])
+    assert whole(problem.posterior(design, data).mean) == pytest.approx(whole(right.mean))
+
+    data[list(design).index(1)][1] = 0.5
+    with pytest.raises(ValueError, match="this design needs"):
+        problem.posterior(design, data)
