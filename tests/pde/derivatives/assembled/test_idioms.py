@@ -417,6 +417,17 @@ def moving_mesh(m):
     return energy
 
 
+@idiom(REST.function_space())
+def known_field_copied_on_a_moving_mesh(m):
+    """The copies' coefficients do not depend on m, though their mesh does."""
+    MOVING.mesh().coordinates.assign(REST + 0.1 * m)
+    known = Function(MOVING).assign(2.0)
+    copies = [Function(MOVING).assign(known), known.copy(deepcopy=True), Function(REST.function_space()).assign(REST)]
+    energy = sum(assemble(inner(one, one) * dx) for one in copies)
+    MOVING.mesh().coordinates.assign(REST)
+    return energy
+
+
 @pytest.mark.parametrize("name", IDIOMS)
 def test_slopes(name):
     assert_slopes(*IDIOMS[name])

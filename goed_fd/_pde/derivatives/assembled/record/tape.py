@@ -268,7 +268,8 @@ class Tape:
 
     def need(self, terminal: Terminal) -> int | None:
         """The variable of a terminal whose values an operation reads, if it depends on m."""
-        return next(iter(self.needs(terminal)), None)
+        self.needs(terminal)  # This notes the reading. Its list would hold the variable of a moving mesh too.
+        return self.variable(terminal)
 
     def saved(self, terminal: Terminal) -> Saved:
         """A terminal as it is now. Values that have not changed since the last look are not copied again."""
