@@ -13,6 +13,7 @@ from goed_fd._core.candidates.sensors import Sensors, changed_measurements, subs
 from goed_fd._core.criteria.criterion import warn_of_changes
 from goed_fd._core.designs.design import DesignLike, indices_of
 from goed_fd._core.errors import whole_number
+from goed_fd._core.progress import announce
 from goed_fd._pde.derivatives.engines import engine_named
 from goed_fd._pde.derivatives.goal import require_goal
 from goed_fd._pde.derivatives.running import untaped
@@ -98,6 +99,16 @@ class InverseProblem:
         """The engine in use: ``"assembled"`` or ``"pyadjoint"``."""
         return self._taped.engine.NAME
 
+    def __repr__(self) -> str:
+        taped = self._taped
+        model = "affine" if taped.affine else "nonlinear, and linearised at one point"
+        check = "checked" if taped.check else "not checked"
+        return (
+            f"InverseProblem: {taped.prior.layout.dim:,} unknowns, {len(taped.sensors):,} candidates and "
+            f"{taped.readings.size:,} readings. The model is {model}. Its derivatives are {check}, and come from the "
+            f"{self.engine} engine."
+        )
+
     def _tape(self, comms: Communicators, check: bool, engine: Engine) -> None:
         """Tape and check the problem as it is now."""
         prior, gaussian, sensors = self.prior, gaussian_of(self.prior), subset(self.sensors)
@@ -134,7 +145,9 @@ class InverseProblem:
         is_around = any(name.startswith(("problem.", "sensors.", "the mesh")) for name in changed)
         problem = current(self) if is_around else self._taped
         indices, seed = indices_of(problem.sensors, design), problem.comms.seed(seed)
-        data, readings = problem.forward.run_as_it_is_now(column_of(problem.prior, problem.comms, m, "m"))
+        point = column_of(problem.prior, problem.comms, m, "m")
+        with announce("Running the forward model"):
+            data, readings = problem.forward.run_as_it_is_now(point)
         if noise:
             data = data + Noise(problem.sensors, readings.counts).draw(np.random.default_rng(seed))
         return readings.as_data(data, indices)

@@ -1,15 +1,18 @@
 """The check of a tape against the user's function: which runs to make, and what to say of them."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
 
 from goed_fd._core.errors import ModelError
+from goed_fd._core.progress import announce
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives import jumps
-from goed_fd._pde.derivatives.differences import ALARM, Line, Mismatch, size, tolerance
+from goed_fd._pde.derivatives.differences import ALARM, BEYOND_THE_PRIOR, Line, Mismatch, size, tolerance
 from goed_fd._pde.derivatives.running import untaped
 from goed_fd._pde.derivatives.taped import Derivatives, Taped, UserFunction
 from goed_fd._pde.support.errors import FlatModelError, no_finite_derivative
@@ -27,23 +30,49 @@ _SMOOTH = (
     "below the prior's spread of x (for whether a goal exceeds a limit, use ExceedanceOptimal)"
 )
 
+_PARTS_SLACK = 5  # times the tolerance: how far a sum of parts may miss, in units of the effect of its least part
+_EXACT_SOLVES = 1e-7  # with a looser tolerance, two long steps do not settle that a goal is quadratic
+_MOST_STRAYS = 500  # single readings that are examined
+
+
+def _labels(what: str, usual: int) -> Iterator[str]:
+    """What to say during each run. A function that does not pass at once needs more than the `usual` number."""
+    for number in itertools.count(1):
+        of = f" of {usual}" if number <= usual else ""
+        yield f"Checking the derivatives of {what}, run {number}{of}"
+
 
 class DerivativeCheck:
     """Compares a tape with the user's function.
 
     `directions` has a prior sample of each unknown, by name, with zeros for the others. `measure` turns a block for
-    each result into one array on all ranks, whose entries are in comparable units.
+    each result into one array on all ranks, whose entries are in comparable units. While the list `remembered` lives,
+    later runs at the points of the check's own runs share their solves.
     """
 
     def __init__(
-        self, function: UserFunction, taped: Taped, directions: Mapping[str, np.ndarray], measure: Measurement
+        self,
+        function: UserFunction,
+        taped: Taped,
+        directions: Mapping[str, np.ndarray],
+        measure: Measurement,
+        remembered: list | None = None,
     ) -> None:
-        self.function, self.here, self.directions, self.measure = function, taped, directions, measure
-        self.what, self.comm, self.second_order = function.what, function.layout.comm, taped.weights is not None
-        self.inexactness, self.switches = taped.inexactness, taped.switches
-        self.affine, self.quadratic = taped.affine, False
+        self.function = function
+        self.here = taped
+        self.directions = directions
+        self.measure = measure
+        self.what = function.what
+        self.comm = function.layout.comm
+        self.second_order = taped.weights is not None
+        self.inexactness = taped.inexactness
+        self.switches = taped.switches
+        self.affine = taped.affine
+        self.quadratic = False
+        self._remembered = remembered
         self._lines: dict[tuple[int, ...], Line] = {}
         self._expansions: dict[float, list[np.ndarray] | None] = {}
+        self._labels = _labels(self.what, usual=2)
 
     @untaped()
     def carry_out(self, must_be_affine: bool = False) -> Line:
@@ -80,22 +109,35 @@ class DerivativeCheck:
     @cached_property
     def _recorded(self) -> tuple[np.ndarray, np.ndarray]:
         """The tape's slopes along the directions, and its curvature between them."""
-        return self._expand(self.here.derivatives, self._block)
+        with announce(f"Checking the derivatives of {self.what}"):
+            return self._expand(self.here.derivatives, self._block)
 
     def _line(self, chosen: Sequence[int]) -> Line:
         """The function along the sum of some parts' directions. It remembers its runs."""
-        if tuple(chosen) not in self._lines:
-            parts, (gradients, curvature), measure = list(chosen), self._recorded, self.measure
-            run, point = self.function.run, self.here.point
-            direction, recorded = self._block[:, parts].sum(axis=1), [gradients[parts].sum(axis=0)]
-            if self.second_order:
-                recorded.append(curvature[np.ix_(parts, parts)].sum().reshape(1))
+        if tuple(chosen) in self._lines:
+            return self._lines[tuple(chosen)]
+        parts = list(chosen)
+        gradients, curvature = self._recorded
+        recorded = [gradients[parts].sum(axis=0)]
+        if self.second_order:
+            recorded.append(curvature[np.ix_(parts, parts)].sum().reshape(1))
+        # The line outlives the check, so it must not hold on to it.
+        direction = self._block[:, parts].sum(axis=1)
+        function, measure, origin = self.function, self.measure, self.here.point
+        labels, remembered = self._labels, self._remembered
 
-            def along(step: float) -> np.ndarray:
-                return measure(run(point + step * direction)).ravel()
+        def along(step: float) -> np.ndarray:
+            point = origin + step * direction
+            if remembered is not None:
+                remembered.append(function.remember(point))
+            # A tolerance is relative to the first residual, so a far solution is a guess that spoils later runs.
+            restoring = function.engine.restoring(function) if abs(step) >= BEYOND_THE_PRIOR[0] else nullcontext()
+            with announce(next(labels)), restoring:
+                return measure(function.run(point)).ravel()
 
-            self._lines[tuple(chosen)] = Line(along, measure(self.here.results).ravel(), recorded, self.inexactness)
-        return self._lines[tuple(chosen)]
+        line = Line(along, measure(self.here.results).ravel(), recorded, self.inexactness, self.here.absolute_tolerance)
+        self._lines[tuple(chosen)] = line
+        return line
 
     def _doubtful_parts(self) -> list[int]:
         """Try the parts that act together, to the accuracy that the least of them needs; and so those that do not."""
@@ -104,7 +146,7 @@ class DerivativeCheck:
         acting, idle = np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()
         doubtful = []
         for parts in (acting, idle):
-            bound = 5 * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
+            bound = _PARTS_SLACK * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
             if parts and not self._passes(self._line(parts), bound):
                 doubtful += parts
         return doubtful
@@ -123,7 +165,7 @@ class DerivativeCheck:
     def _passes(self, line: Line, bound: float) -> bool:
         """The cheapest test that can pass."""
         has_parts = len(self.directions) > 1
-        if self.quadratic and not has_parts and self.inexactness < 1e-7:  # the long steps have settled it
+        if self.quadratic and not has_parts and self.inexactness < _EXACT_SOLVES:  # the long steps have settled it
             return True
         if (self.affine and not self.second_order) or (has_parts and not bound):
             return line.follows_gradient(bound)
@@ -139,7 +181,9 @@ class DerivativeCheck:
                 f"Two calls of {self.what} with the same m gave different results. Reset its time and its state (such "
                 f"as the previous time step) at the start of every call, and seed any random numbers.{self.suspects()}"
             )
-        found = [line.mismatch(order) for order in sorted(orders)] + [line.mismatch(0, int(i)) for i in strays[:500]]
+        found = [line.mismatch(order) for order in sorted(orders)] + [
+            line.mismatch(0, int(i)) for i in strays[:_MOST_STRAYS]
+        ]
         mismatches, comm = [one for one in found if one], self.comm
         for mismatch in mismatches:
             if mismatch.relative > max(ALARM * self.function.engine.READS_FORMS, tolerance(self.inexactness)):
@@ -189,7 +233,7 @@ class DerivativeCheck:
         if step not in self._expansions:
             direction = self._block.sum(axis=1)
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with warnings.catch_warnings(action="ignore"), announce(f"Looking for jumps in {self.what}"):
                     found = self._expansion_at(self.here.point + step * direction if step else None, direction)
                 self._expansions[step] = found if np.isfinite(found).all() else None
             except Exception:  # the step has left the model's range

@@ -1,6 +1,6 @@
 """Comparing recorded derivatives with finite differences of the user's own function, along one direction."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +10,9 @@ from goed_fd._pde.derivatives.running import MISTAKES
 
 # In prior deviations. Small steps suit a strongly nonlinear model, and large ones a noisy one.
 STEPS = (1e-2, 1e-3, 1e-1, 1e-4, 1.0, 1e-5, 1e-6, 1e-7)
-_LONG_STEPS = (10.0, 100.0, 1e3)
+BEYOND_THE_PRIOR = (10.0, 100.0, 1e3)
+LONG_STEP = 2.0  # along which an affine function must follow its slope
+AMPLIFICATION = 30  # how much larger a result's relative error may be than its solvers' tolerance
 ALARM = 2e-2
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-12
@@ -25,6 +27,11 @@ def size(array: np.ndarray) -> float:
 def tolerance(inexactness: float) -> float:
     """The relative mismatch that solves of this relative tolerance can explain."""
     return min(max(_AGREEMENT, 300 * inexactness), 0.1)
+
+
+def solver_error(absolute_tolerance: float) -> float:
+    """The relative error of a result that an absolute tolerance, as a share of its equation's terms, can explain."""
+    return min(AMPLIFICATION * absolute_tolerance, ALARM)
 
 
 class Mismatch(NamedTuple):
@@ -44,6 +51,8 @@ class Line:
     value: np.ndarray
     recorded: list[np.ndarray]
     inexactness: float
+    absolute_tolerance: Callable[[], float] = float
+    """That of `Taped`. It excuses results that depend on a solver's guess, but never a wrong derivative."""
     failure: Exception | None = None
     """What the function last raised."""
     _open_orders: set[int] = field(default_factory=lambda: {0})
@@ -62,6 +71,10 @@ class Line:
                 self._runs[step], self.failure = None, error
         return self._runs[step]
 
+    def adopt(self, other: "Line", steps: Iterable[float]) -> None:
+        """Take over the runs that another view of the same function has made at these steps."""
+        self._runs.update({step: other._runs[step] for step in steps if step in other._runs})
+
     def differences(self, step: float) -> list[np.ndarray] | None:
         """The first and the second central difference."""
         if (ahead := self.at(step)) is None or (behind := self.at(-step)) is None:
@@ -71,8 +84,8 @@ class Line:
     def _steps(self) -> Iterator[float]:
         """Steps beyond the prior are taken only while no others agree, as a model may take very long out there."""
         yield from STEPS
-        for count, step in enumerate(_LONG_STEPS):
-            found = [both for one in sorted(STEPS + _LONG_STEPS[:count]) if (both := self.differences(one))]
+        for count, step in enumerate(BEYOND_THE_PRIOR):
+            found = [both for one in sorted(STEPS + BEYOND_THE_PRIOR[:count]) if (both := self.differences(one))]
             pairs = list(zip(found, found[1:], strict=False))
             if all(any(size(a[i] - b[i]) < ALARM * size(b[i]) for a, b in pairs) for i in self._open_orders):
                 return
@@ -90,7 +103,7 @@ class Line:
 
     def follows_gradient(self, bound: float = np.inf) -> bool:
         """Whether a long step each way follows the recorded slope, in every result, and to within `bound`."""
-        steps = [step for step in (2.0, -2.0) if self.at(step) is not None] or [1.0]
+        steps = [step for step in (LONG_STEP, -LONG_STEP) if self.at(step) is not None] or [1.0]
         departure = np.max([self.departure(step) / abs(step) for step in steps], axis=0)
         allowed, gradient = tolerance(self.inexactness), self.recorded[0]
         overall = min(allowed * size(gradient), bound) + 1e-3 * _ROUNDING * size(self.value)
@@ -150,7 +163,8 @@ class Line:
         # A function that is zero and flat here, as a misfit is at its minimum, is judged by its change nearby.
         if (nearby := self.differences(0.1)) is not None:
             allowed = max(allowed, 1e-6 * size(nearby[1]))
-        return size(self.function(0.0) - self.value) <= allowed
+        gap = size(self.function(0.0) - self.value)
+        return gap <= allowed or gap <= solver_error(self.absolute_tolerance()) * value
 
     def mismatch(self, order: int, entry: int | None = None) -> Mismatch | None:
         """The mismatch, if differences at neighbouring steps agree with each other far better than with the tape.
@@ -186,4 +200,11 @@ class Line:
         inexactness = 0.0 if affine is False else self.inexactness
         allowed = (tolerance(inexactness) if affine or inexactness else 1e-7) * 3 * size(self.recorded[0])
         allowed += max(1e-11, min(100 * inexactness, 1e-3)) * size(self.value)
-        return all(size(self.departure(step)) <= allowed for step in (3.0, -3.0))
+
+        def follows(step: float) -> bool:
+            excess = size(self.departure(step)) - allowed
+            if excess > 0 and affine:
+                return excess <= solver_error(self.absolute_tolerance()) * size(self.value + step * self.recorded[0])
+            return excess <= 0
+
+        return follows(3.0) and follows(-3.0)

@@ -304,7 +304,12 @@ class _Recording:
         fields = function.layout.fields(point)
         self.tape = _Tape()
         self.controls = [pyadjoint.Control(field) for field in fields]
-        with _own_block_variables(self.tape), untaped(), pyadjoint.set_working_tape(self.tape), running(function):
+        with (
+            _own_block_variables(self.tape),
+            untaped(),
+            pyadjoint.set_working_tape(self.tape),
+            running(function, point),
+        ):
             pyadjoint.continue_annotation()
             self.results = call_user(function.call, function.layout.pack(fields), function.what)
             self.stack = _Stack([one for one in self.results if isinstance(one, pyadjoint.OverloadedType)])
@@ -367,7 +372,7 @@ def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> T
 
 
 @contextmanager
-def running(function: UserFunction) -> Iterator[None]:
+def running(function: UserFunction, point: np.ndarray) -> Iterator[None]:
     """If a run fails, put back the states that the function is known to keep between calls."""
     before = [(state, values(state)) for state in function.states if isinstance(state, fd.Function)]
     try:
@@ -376,6 +381,21 @@ def running(function: UserFunction) -> Iterator[None]:
         for state, coefficients in before:
             fill(state, coefficients)
         raise
+
+
+@contextmanager
+def restoring(function: UserFunction) -> Iterator[None]:
+    """Afterwards, put back the states that the function is known to keep between calls."""
+    before = [(state, values(state)) for state in function.states if isinstance(state, fd.Function)]
+    try:
+        yield
+    finally:
+        for state, coefficients in before:
+            fill(state, coefficients)
+
+
+def remember(function: UserFunction, point: np.ndarray) -> None:
+    """Every run makes its own solves."""
 
 
 def sharing() -> AbstractContextManager:

@@ -11,6 +11,7 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
+from goed_fd._core.progress import announce
 from goed_fd._pde.derivatives.running import PrivateTape, call_user, untaped
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.sparse import owned
@@ -68,8 +69,12 @@ class Taped:
         The first line at which m decides a "jump" or a "kink", and the first that compares or rounds a number.
     inexactness
         The loosest relative tolerance of its solves.
+    absolute_tolerance
+        A call that gives the loosest absolute one, as a share of its equation's terms. It may take a sweep.
     hessian_width
         How many columns a Hessian action should take at a time, so that the states which it keeps fit in memory.
+    shared
+        What later runs may use for as long as it lives here: solutions at this point, and factors for points nearby.
     """
 
     point: np.ndarray
@@ -88,7 +93,9 @@ class Taped:
     switches: dict[str, str] = field(default_factory=dict)
     branch: str = ""
     inexactness: float = 0.0
+    absolute_tolerance: Callable[[], float] = float
     hessian_width: int = 32
+    shared: list = field(default_factory=list)
 
 
 class History(Protocol):
@@ -115,8 +122,14 @@ class Engine(Protocol):
     def tape(self, function: "UserFunction", point: np.ndarray, weights: Blocks | None) -> Taped | None:
         """Tape one call. Gives ``None`` if no result depends on m."""
 
-    def running(self, function: "UserFunction") -> AbstractContextManager:
+    def remember(self, function: "UserFunction", point: np.ndarray) -> object:
+        """While the result lives, runs of any function of the same unknown at this point may share equal solves."""
+
+    def running(self, function: "UserFunction", point: np.ndarray) -> AbstractContextManager:
         """Around a plain run: undo a solve that ends it, as a diverged state would spoil every later call."""
+
+    def restoring(self, function: "UserFunction") -> AbstractContextManager:
+        """Around a run far beyond the prior: put back the guesses from which its solvers start."""
 
     def sharing(self) -> AbstractContextManager:
         """Around many runs, which may then share their factorisations."""
@@ -150,7 +163,7 @@ class UserFunction:
 
     def results(self, point: np.ndarray) -> list:
         """Call it on new Functions that hold the column `point`, without taping."""
-        with untaped(), pyadjoint.set_working_tape(PrivateTape()), self.engine.running(self):
+        with untaped(), pyadjoint.set_working_tape(PrivateTape()), self.engine.running(self, point):
             return call_user(self.call, self.layout.unknown(point), self.what)
 
     def run(self, point: np.ndarray) -> list[np.ndarray]:
@@ -158,10 +171,15 @@ class UserFunction:
         with untaped():
             return [owned(result, self.layout.comm)[:, None] for result in self.results(point)]
 
+    def remember(self, point: np.ndarray) -> object:
+        """While the result lives, runs at this point share their equal solves, with other functions of m too."""
+        return self.engine.remember(self, point)
+
     def _run_elsewhere(self, point: np.ndarray) -> None:
         for step in (0.5, 0.05):
             with suppress(Exception), warnings.catch_warnings(action="ignore"):  # it may have left the function's range
-                self.results(point + step * self.direction())
+                with announce(f"Running {self.what} at another point, as it keeps a state"):
+                    self.results(point + step * self.direction())
                 return
 
     @untaped()

@@ -1,6 +1,7 @@
 """Factorisations, shared among all who have the same matrix."""
 
 import hashlib
+from collections.abc import Hashable
 
 import numpy as np
 import petsctools
@@ -28,6 +29,9 @@ def is_large_3d(V: Space) -> bool:
 class PetscSolver:
     """PETSc's distributed LU: for large, saddle-point and singular matrices."""
 
+    SOLVES_PER_FACTORISATION = 7
+    """How many solves for one column cost no more than a factorisation by MUMPS, even in 2D."""
+
     def __init__(self, matrix: PETSc.Mat, singular: bool) -> None:
         self._layout, self._comm = matrix.getSizes()[0], matrix.comm
         self._ksp = PETSc.KSP().create(self._comm)
@@ -47,9 +51,6 @@ class PetscSolver:
             )
         entries = self._ksp.pc.getFactorMatrix().getInfo()["nz_used"] + matrix.getInfo()["nz_used"]
         count(self, 24 * entries / self._comm.size)
-
-    def prepare_to_last(self) -> None:
-        """These factors are ready as they are."""
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
@@ -74,22 +75,27 @@ def _digest(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, ranks:
     return digest.digest()
 
 
-def factorise(V: Space, matrix: PETSc.Mat, singular: bool, lasting: bool = True) -> Factors:
-    """A direct solver for a matrix on `V`. It is quicker to make if it need not be `lasting`."""
-    starts, columns, entries = matrix.getValuesCSR()
+def fingerprint(matrix: PETSc.Mat, singular: bool) -> Hashable:
+    """The key under which `sharing.find` gives the living factors of an equal matrix."""
+    return singular, _digest(*matrix.getValuesCSR(), matrix.comm.size)
+
+
+def factorise(V: Space, matrix: PETSc.Mat, singular: bool) -> Factors:
+    """A direct solver for a matrix on `V`. It is shared with all who have an equal matrix."""
+    largest = _SUPERLU_LIMIT if V.comm.size == 1 else _FITS_A_RANK
 
     def build() -> Factors:
-        solver = None
-        if not singular and not is_large_3d(V) and V.dim() <= (_SUPERLU_LIMIT if V.comm.size == 1 else _FITS_A_RANK):
-            owned = scipy.sparse.csr_matrix((entries, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
-            owned.eliminate_zeros()
-            try:
-                solver = SweepSolver(owned, V.comm)
-            except (RuntimeError, MemoryError):
-                pass  # it needs MUMPS's pivoting, or MUMPS's memory management
-        return PetscSolver(matrix, singular) if anywhere(V.comm, solver is None) or solver is None else solver
+        if singular or is_large_3d(V) or V.dim() > largest:
+            return PetscSolver(matrix, singular)
+        starts, columns, entries = matrix.getValuesCSR()
+        owned = scipy.sparse.csr_matrix((entries, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
+        owned.eliminate_zeros()
+        try:
+            solver = SweepSolver(owned, V.comm)
+        except (RuntimeError, MemoryError):
+            solver = None  # it needs MUMPS's pivoting, or MUMPS's memory management
+        if anywhere(V.comm, solver is None) or solver is None:
+            return PetscSolver(matrix, singular)
+        return solver
 
-    factors = once(V.comm, (singular, _digest(starts, columns, entries, V.comm.size)), build)
-    if lasting:
-        factors.prepare_to_last()
-    return factors
+    return once(V.comm, fingerprint(matrix, singular), build)

@@ -18,6 +18,7 @@ from goed_fd._pde.support.sharing import count
 
 BLOCK_WIDTH = 32  # as in sweeps.c
 _LARGEST_KEPT_PATTERN = 1_000_000  # entries
+_LONG_ROW = 13  # entries. Quadratic triangles give about 12, and linear tetrahedra 15
 _work_arrays = weakref.WeakValueDictionary[int, np.ndarray]()  # by size, as fresh pages slow a sweep down
 
 
@@ -33,6 +34,13 @@ class _Triangle:
         kernels("sweeps").find_panels(size, self.struct)
 
 
+def _ordering(entries_per_row: float) -> str:
+    """Nested dissection takes longer to find. That pays with long rows, as in 3D or for DG elements."""
+    if entries_per_row > _LONG_ROW and PETSc.Sys.hasExternalPackage("metis"):
+        return "metisnd"
+    return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
+
+
 def _reordering(starts: bytes, columns: bytes, kind: np.dtype) -> tuple[np.ndarray, scipy.sparse.csc_matrix]:
     """A fill-reducing order for a pattern, and the reordered pattern with the old place of each entry.
 
@@ -44,7 +52,7 @@ def _reordering(starts: bytes, columns: bytes, kind: np.dtype) -> tuple[np.ndarr
     pattern = (places.astype(bool) + places.T.astype(bool)).tocsr()
     csr = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data.astype(float))
     mat = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=PETSc.COMM_SELF)
-    order = mat.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")[0].indices
+    order = mat.getOrdering(_ordering(len(indices) / size))[0].indices
     return order, places[order][:, order].tocsc()
 
 
@@ -58,7 +66,7 @@ def _reordered(matrix: scipy.sparse.csr_matrix) -> tuple[np.ndarray, scipy.spars
 
 
 class _AsFactorised:
-    """SuperLU's own object, which serves for a solve or two."""
+    """SuperLU's own object, which serves if sweeps.c does not compile."""
 
     def __init__(self, reordered: scipy.sparse.csc_matrix, order: np.ndarray) -> None:
         self.lu, self.order = splu(reordered, "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True}), order
@@ -89,6 +97,9 @@ class _ForBlocks:
 class SweepSolver:
     """Solves with a matrix, given by its owned rows, that needs little pivoting. Raises `RuntimeError` for others."""
 
+    SOLVES_PER_FACTORISATION = 20
+    """How many solves for one column cost no more than a factorisation by MUMPS, on one rank."""
+
     def __init__(self, owned: scipy.sparse.csr_matrix, comm: MPI.Comm) -> None:
         self.comm, self.size, self._rows = comm, owned.shape[1], np.array(comm.allgather(owned.shape[0]))
         whole = scipy.sparse.vstack(comm.allgather(owned), "csr") if comm.size > 1 else owned
@@ -96,13 +107,14 @@ class SweepSolver:
             raise RuntimeError("a zero on the diagonal, or an entry that is not finite")
         order, reordered = _reordered(whole)
         self._factors: _AsFactorised | _ForBlocks = _AsFactorised(reordered, order)
+        self._compact()
         right = whole @ np.random.default_rng(0).uniform(1, 2, (self.size, 1))
         trial = self._sweep(right, False)
         if not (abs(whole @ trial - right) <= 1e-11 * (abs(whole) @ abs(trial))).all():
             raise RuntimeError("unstable without more pivoting")
 
-    def prepare_to_last(self) -> None:
-        """Make the factors compact, and quick for many columns. That costs as much as it did to find them."""
+    def _compact(self) -> None:
+        """Make the factors compact, and quick for many columns."""
         if isinstance(self._factors, _AsFactorised) and kernels("sweeps"):
             order, lu = self._factors.order, self._factors.lu
             orders = [permutation[np.argsort(order)].astype(np.intc) for permutation in (lu.perm_r, lu.perm_c)]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from goed_fd._core.progress import announce
 from goed_fd._core.ranks import Comm, warn
 from goed_fd._pde.derivatives.goal import Expansion
 from goed_fd._pde.derivatives.running import MISTAKES
@@ -27,8 +28,9 @@ def _runs(true: Callable[[np.ndarray], float], points: np.ndarray) -> np.ndarray
     """The goal at each column, or NaN where that is outside its range."""
     found = np.full(points.shape[1], np.nan)
     for place, point in enumerate(points.T):
+        label = f"Comparing the goal with its expansion, run {place + 1} of {len(found)}"
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), announce(label):
                 found[place] = true(point)
         except MISTAKES:
             raise

@@ -96,9 +96,9 @@ class Linearisation:
         def in_units_of_noise(blocks: Blocks) -> np.ndarray:
             return _finite(self.readings.gather(blocks, 1)[:, 0]) / noise.std
 
-        return DerivativeCheck(self.function, self.taped, self.prior.directions, in_units_of_noise).carry_out(
-            must_be_affine
-        )
+        # A goal that runs the model is checked at the same points.
+        check = DerivativeCheck(self.function, self.taped, self.prior.directions, in_units_of_noise, self.taped.shared)
+        return check.carry_out(must_be_affine)
 
 
 class WhitenedForward:

@@ -8,8 +8,9 @@ import numpy as np
 
 from goed_fd._core.candidates.noise import Noise
 from goed_fd._core.errors import ModelError
+from goed_fd._core.progress import announce
 from goed_fd._core.ranks import warn
-from goed_fd._pde.derivatives.differences import ALARM, Line, tolerance
+from goed_fd._pde.derivatives.differences import ALARM, AMPLIFICATION, LONG_STEP, STEPS, Line, solver_error, tolerance
 from goed_fd._pde.derivatives.goal import goal_value
 from goed_fd._pde.derivatives.taped import Taped, UserFunction
 from goed_fd._pde.derivatives.watch import Watch, name_of, settings_of
@@ -21,6 +22,12 @@ from goed_fd._pde.support.types import Terminal
 
 _NEGLIGIBLE = 1e-8  # of the largest change among like readings
 _MATERIAL = 0.05  # of a goal's own change across the prior
+_PROBE = 0.5  # prior deviations, for a nonlinear model
+_ROUNDING = 1e-14  # of a reading
+_LEAST_CHANGE = 0.01  # of the largest: what a reading that hardly changes is measured against
+_READINGS_REPEAT = 1e-11  # to this relative difference, with exact solves
+_GOALS_REPEAT = 1e-9
+_MOST_NAMES = 5  # in a message
 _UNNAMED = "Something that the forward model reads"
 
 
@@ -31,36 +38,77 @@ class Guard:
     """
 
     def __init__(self, forward: ForwardModel, model: Linearisation, noise: Noise, line: Line | None) -> None:
-        self._forward, self._model, self._noise, self._comm = forward, model, noise, model.prior.layout.comm
-        self._line = line or Line(self._run, model.value / noise.std, [], model.taped.inexactness)
-        steps = (2.0, 0.5, 0.01) if model.taped.affine else (0.5, 0.01)
-        self._probe = self._latest = next((step for step in steps if self._line.at(step) is not None), 0.0)
+        self._forward = forward
+        self._model = model
+        self._noise = noise
+        self._comm = model.prior.layout.comm
+        self._remembered: dict[float, object] = {}
+        inexactness = model.taped.inexactness
+        self._line = Line(self._run_first, model.value / noise.std, [], inexactness)
+        self._probe = self._choose_probe(line)
+        self._latest = self._probe
         self._left_set: list[tuple[Terminal, int, str]] = []
-        self.watch, self._settings = Watch(forward.function, model.taped), settings_of(forward.function)
+        self.watch = Watch(forward.function, model.taped)
+        self._settings = settings_of(forward.function)
         if self._probe:
             self._warn_of_idle_readings()
 
+    def _choose_probe(self, checked: Line | None) -> float:
+        """The longest step, in prior deviations, at which the model runs; or zero."""
+        steps = (LONG_STEP, _PROBE, STEPS[0]) if self._model.taped.affine else (_PROBE, STEPS[0])
+        if checked is not None:
+            self._line.adopt(checked, steps)
+        return next((step for step in steps if self._line.at(step) is not None), 0.0)
+
+    def _point(self, step: float) -> np.ndarray:
+        return self._model.point + step * self._model.prior.direction()
+
+    def _run_first(self, step: float) -> np.ndarray:
+        self._remembered[step] = self._forward.function.remember(self._point(step))
+        with announce("Running the forward model at a sample of the prior"):
+            return self._run(step)
+
     def _run(self, step: float) -> np.ndarray:
         with self._forward.function.engine.sharing():
-            return self._forward.run(self._model.point + step * self._model.prior.direction()) / self._noise.std
+            return self._forward.run(self._point(step)) / self._noise.std
 
     def _recorded(self, step: float) -> Any:
         return self._line.at(step) if step else self._line.value
 
+    def _idle_rows(self, change: np.ndarray) -> dict[str | None, np.ndarray]:
+        """The rows of each kind of sensor of which no reading changes with m, here or at the probe."""
+        model = self._model
+        kinds = self._forward.observer.sensors.kinds
+        rows_by_kind: dict[str | None, np.ndarray] = {None: np.arange(model.readings.size)}
+        if model.readings.by_kind and kinds:
+            for kind in dict.fromkeys(kinds):
+                rows_by_kind[kind] = model.readings.rows(np.flatnonzero(np.array(kinds) == kind))
+        rounding = _ROUNDING * abs(model.value)
+        still = {kind: rows for kind, rows in rows_by_kind.items() if (change <= rounding)[rows].all()}
+        if not still:
+            return {}
+        slopes = abs(model.change(model.prior.direction()[:, None])[:, 0])
+        return {kind: rows for kind, rows in still.items() if (slopes <= rounding)[rows].all()}
+
     def _warn_of_idle_readings(self) -> None:
-        readings, std = self._model.readings, self._noise.std
+        readings = self._model.readings
+        std = self._noise.std
         change = abs(self._recorded(self._probe) - self._line.value) * std
-        if (change <= 1e-15 * abs(self._model.value)).all() and not self._model.change(
-            self._model.prior.direction()[:, None]
-        ).any():
-            return warn(
+        if idle := self._idle_rows(change):
+            subject = "No reading changes with m, so the sensors tell nothing."
+            if None not in idle:
+                kinds = " or ".join(map(repr, idle))
+                subject = f"No reading of the kind {kinds} changes with m, so those sensors tell nothing."
+            warn(
                 self._comm,
-                "No reading changes with m, so the sensors tell nothing. If the model subtracts two runs that fill the "
-                "same Function, keep the first with u.copy(deepcopy=True).",
+                f"{subject} If the model subtracts two runs that fill the same Function, keep the first with "
+                "u.copy(deepcopy=True).",
             )
         largest = np.zeros(readings.likeness.max() + 1)
         np.maximum.at(largest, readings.likeness, change)
-        for row in np.flatnonzero(np.maximum(change, std) < _NEGLIGIBLE * largest[readings.likeness])[:1]:
+        too_precise = np.flatnonzero(np.maximum(change, std) < _NEGLIGIBLE * largest[readings.likeness])
+        if len(too_precise) and None not in idle:
+            row = too_precise[0]
             warn(
                 self._comm,
                 f"The noise_std of {readings.describe(row)} is {std[row]:.1e}, and that reading hardly depends on m, "
@@ -70,16 +118,24 @@ class Guard:
 
     def _reproduces(self, step: float) -> bool:
         """Whether a run gives what it gave at first, to within a small part of each reading's change."""
-        self._latest, expected, inexactness = step, self._recorded(step), self._line.inexactness
+        self._latest = step
+        expected = self._recorded(step)
+        inexactness = self._line.inexactness
+        label = "Checking that the forward model has not changed"
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), announce(label):
                 found = self._run(step)
         except Exception:  # a model that no longer runs counts as changed
             return False
+        share = tolerance(inexactness)
+        if self._forward.function.carries_state:
+            share = max(share, ALARM)
         change = abs(self._recorded(self._probe) - self._line.value)
-        share = max(tolerance(inexactness), ALARM * self._forward.function.carries_state)
-        allowed = share * (change + 0.01 * change.max()) + max(1e-11, 30 * inexactness) * abs(expected).max()
-        return bool((abs(found - expected) <= allowed).all())
+        excess = (abs(found - expected) - share * (change + _LEAST_CHANGE * change.max())).max()
+        largest = abs(expected).max()
+        if excess <= max(_READINGS_REPEAT, AMPLIFICATION * inexactness) * largest:
+            return True
+        return bool(excess <= solver_error(self._model.taped.absolute_tolerance()) * largest)
 
     def changes(self) -> list[str]:
         """The names of what has changed since the model was taped, at the cost of one run."""
@@ -92,8 +148,9 @@ class Guard:
         """After a goal has run: object if the model is no longer the same. That is wrong if the two are run in turn."""
         if not (names := self.watch.changed()) and self._reproduces(self._probe if step is None else step):
             return True
+        changed = ", ".join(names[:_MOST_NAMES]) or _UNNAMED
         message = (
-            f"{', '.join(names[:5]) or _UNNAMED} has changed during a call of the goal, so the forward model now "
+            f"{changed} has changed during a call of the goal, so the forward model now "
             "depends on that earlier call. Let the goal put back what it sets, such as a scenario's Constant, or let "
             "each function set all that it needs."
         )
@@ -108,9 +165,9 @@ class Guard:
         Returns whether the model is still the same.
         """
         is_intact = self.require_unharmed(is_interleaved, 0.0 if self._latest else self._probe)
-        with goal.engine.sharing():
+        with goal.engine.sharing(), announce("Checking that the goal repeats its value"):
             again = goal_value(goal, point)
-            if abs(again - value) <= max(1e-9, 30 * self._line.inexactness) * abs(value):
+            if abs(again - value) <= max(_GOALS_REPEAT, AMPLIFICATION * self._line.inexactness) * abs(value):
                 return is_intact
             with suppress(SolveError):
                 if abs(again - value) <= _MATERIAL * abs(goal_value(goal, point + goal.direction() / 2) - again):

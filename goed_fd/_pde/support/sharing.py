@@ -14,31 +14,41 @@ _serials: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _bytes: Counter = Counter()
 
 
-def once(comm: MPI.Comm, key: Hashable, build: Callable[[], T]) -> T:
-    """The living object that every rank finds under its own `key`, or else a new one."""
-    shelf: Any = comm.Get_attr(_SHELF)
-    if shelf is None:
-        comm.Set_attr(_SHELF, shelf := weakref.WeakValueDictionary())
-    found = shelf.get(key)
+def _shelf(comm: MPI.Comm) -> weakref.WeakValueDictionary:
+    if comm.Get_attr(_SHELF) is None:
+        comm.Set_attr(_SHELF, weakref.WeakValueDictionary())
+    return comm.Get_attr(_SHELF)
+
+
+def find(comm: MPI.Comm, key: Hashable) -> Any:
+    """The living object that every rank finds under its own `key`, or ``None``."""
+    found = _shelf(comm).get(key)
     # One rank's values can be unchanged where another's are not, so the ranks compare which build each has found.
     if comm.size > 1 and len(set(comm.allgather(None if found is None else _serials[found]))) > 1:
-        found = None
+        return None
+    return found
+
+
+def once(comm: MPI.Comm, key: Hashable, build: Callable[[], T]) -> T:
+    """What `find` gives, or else a new object, which it will give from now on."""
+    found = find(comm, key)
     if found is None:
-        found = shelf[key] = build()
+        found = build()
+        _shelf(comm)[key] = found
         _serials[found] = comm.bcast(secrets.randbits(64)) if comm.size > 1 else 0
     return found
 
 
-def count(owner: object, size: float) -> None:
+def count(owner: object, size: float, kind: str = "matrices") -> None:
     """Add this many bytes to `held`, for as long as their owner lives."""
-    _bytes["held"] += int(size)
-    weakref.finalize(owner, _release, int(size))
+    _bytes[kind] += int(size)
+    weakref.finalize(owner, _release, int(size), kind)
 
 
-def _release(size: int) -> None:
-    _bytes["held"] -= size
+def _release(size: int, kind: str) -> None:
+    _bytes[kind] -= size
 
 
-def held() -> int:
-    """The bytes of this rank's living matrices, factorisations and recorded states."""
-    return _bytes["held"]
+def held(kind: str | None = None) -> int:
+    """The bytes of this rank's living matrices, factorisations and states, or of one kind that was counted."""
+    return _bytes.total() if kind is None else _bytes[kind]

@@ -409,6 +409,7 @@ def test_inputs_are_what_was_read_and_not_written():
 
 @pytest.mark.parametrize("columns", [1, 19])
 def test_multigrid_on_blocks_matches_the_factors(columns, monkeypatch):
+    monkeypatch.setattr("goed_fd._pde.derivatives.assembled.linearise.solvers._SMALL", 0)
     W, a, b = square(24)
     form, bcs = (1e-30 * inner(grad(a), grad(b))) * dx, [DirichletBC(W, 0, 1)]
     block = np.asfortranarray(np.random.default_rng(0).standard_normal((layout_of(W).rows, columns)))

@@ -6,8 +6,9 @@ It provides the functions of `Engine`.
 import importlib
 import traceback
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +16,14 @@ import ufl
 from mpi4py import MPI
 
 from goed_fd._core.errors import ModelError
-from goed_fd._pde.derivatives.assembled.factorisations import shared_factorisations
+from goed_fd._core.progress import announce
+from goed_fd._pde.derivatives.assembled import repeats
+from goed_fd._pde.derivatives.assembled.factorisations import (
+    factorising_for_tape,
+    offer,
+    shared_factorisations,
+    start_run,
+)
 from goed_fd._pde.derivatives.assembled.linearise.dispatch import factor
 from goed_fd._pde.derivatives.assembled.linearise.forms import Calculus
 from goed_fd._pde.derivatives.assembled.linearise.graph import Graph
@@ -25,23 +33,22 @@ from goed_fd._pde.derivatives.assembled.patching import replaced
 from goed_fd._pde.derivatives.assembled.record.diagnosis import suspects
 from goed_fd._pde.derivatives.assembled.record.hooks import RepeatedInterpolation, listening, recording_in
 from goed_fd._pde.derivatives.assembled.record.operations import Solve
-from goed_fd._pde.derivatives.assembled.record.recording import Recording, undoing_failed_solves
+from goed_fd._pde.derivatives.assembled.record.recording import Recording, restoring_guesses, undoing_failed_solves
 from goed_fd._pde.derivatives.assembled.record.tape import Tape, user_line
 from goed_fd._pde.derivatives.running import untaped
 from goed_fd._pde.derivatives.scripts.functionals import called_functional
 from goed_fd._pde.derivatives.taped import History, Taped, UserFunction
-from goed_fd._pde.linalg.direct import Factors
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.sparse import owned
 from goed_fd._pde.support import memory
 from goed_fd._pde.support.errors import SolveError
-from goed_fd._pde.support.parallel import Communicators, anywhere
-from goed_fd._pde.support.sharing import held
+from goed_fd._pde.support.parallel import Communicators
 from goed_fd._pde.support.types import Blocks, Expression
 
 NAME, READS_FORMS = "assembled", True
 _PROCESS_BYTES = 1e9  # Firedrake itself, and the Python objects of a long tape
 _SHARE_FOR_COSTLY_SWEEPS = 1 / 3
+_SHARE_FOR_SOLUTIONS = 1 / 4  # of the room, for solves that later runs may repeat
 _BATCH_BYTES = 2**28
 _calculi: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # tapes with one layout share their symbolic work
 
@@ -63,6 +70,10 @@ def _hessian_width(graph: Graph, allowance: float, comm: MPI.Comm) -> int:
     return max(8, int(room / column_bytes) // 8 * 8)  # the solvers work in eights
 
 
+def _loosest(tolerances: list[Callable[[], float]]) -> float:
+    return max((tolerance() for tolerance in tolerances), default=0.0)
+
+
 def _record(function: UserFunction, point: np.ndarray, allowance: float) -> Recording:
     try:
         return Recording(function, point, allowance)
@@ -78,16 +89,14 @@ def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> T
     """Record one call, and assemble its derivatives."""
     comm = function.layout.comm
     allowance = memory.allowance(Communicators(comm))
-    room, kept = _room(allowance), set()
+    room = _room(allowance)
     calculus = _calculi.setdefault(function.layout, Calculus())
     calculus.tidy()
 
-    def keep(factors: Factors) -> None:
-        if not anywhere(comm, held() > room):
-            kept.add(factors)
-
-    with shared_factorisations(keep):
-        recording = _record(function, point, allowance)
+    solutions = remember(function, point)
+    with factorising_for_tape(room):
+        with repeats.repeating(function.layout, point), announce(f"Recording a run of {function.what}"):
+            recording = _record(function, point, allowance)
         if all(output is None for output in recording.outputs):
             return None
         recorded = recording.tape
@@ -109,18 +118,35 @@ def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> T
         switches=found.switches,
         branch=recorded.branch,
         inexactness=max((one.tolerance for one in recording.path if isinstance(one, Solve)), default=0.0),
+        absolute_tolerance=cache(partial(_loosest, found.absolute_tolerances)),
         hessian_width=_hessian_width(found.graph, allowance, comm),
+        shared=[solutions, *offer(found.solvers)],
     )
 
 
-def running(function: UserFunction) -> AbstractContextManager:
+def remember(function: UserFunction, point: np.ndarray) -> object:
+    """While the result lives, runs at this point share their equal solves."""
+    allowance = memory.allowance(Communicators(function.layout.comm))
+    return repeats.remember(function.layout, point, _SHARE_FOR_SOLUTIONS * _room(allowance))
+
+
+@contextmanager
+def running(function: UserFunction, point: np.ndarray) -> Iterator[None]:
     """Around a plain run."""
-    return undoing_failed_solves()
+    start_run()
+    with repeats.repeating(function.layout, point), undoing_failed_solves():
+        yield
+
+
+def restoring(function: UserFunction) -> AbstractContextManager:
+    """Around a run whose solutions must not serve as guesses later."""
+    return restoring_guesses(function.layout.spaces[0])
 
 
 def diagnose(function: UserFunction, point: np.ndarray) -> str:
     """What left the tape."""
-    return called_functional(function, point) or suspects(function, point)
+    with announce(f"Running {function.what} again, to find what is wrong"):
+        return called_functional(function, point) or suspects(function, point)
 
 
 @contextmanager

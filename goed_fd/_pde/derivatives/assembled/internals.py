@@ -13,9 +13,9 @@ import petsctools
 import pyadjoint
 import ufl
 from firedrake import dmhooks, projection
-from firedrake.adjoint_utils import assembly, constant, dirichletbc, function, solving, variational_solver
+from firedrake.adjoint_utils import assembly, blocks, constant, dirichletbc, function, solving, variational_solver
 from firedrake.adjoint_utils import projection as projection_annotation
-from firedrake.adjoint_utils.blocks import AssembleBlock, SolveVarFormBlock
+from firedrake.adjoint_utils.blocks import AssembleBlock
 from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
 from firedrake.petsc import PETSc
@@ -24,6 +24,7 @@ from mpi4py import MPI
 from pyadjoint import adjfloat
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.utils.stacks import StackDict
@@ -34,7 +35,6 @@ from goed_fd._pde.support.types import Expression, Form, NullBasis, Space, Termi
 __all__ = [
     "AssembleBlock",
     "BlockVariable",
-    "SolveVarFormBlock",
     "TensorBase",
     "get_assembler",
     "split_form",
@@ -46,6 +46,8 @@ VariationalSolver: TypeAlias = Any
 Projector: TypeAlias = Any
 
 PROJECTOR, SUPERMESH_PROJECTOR = projection.ProjectorBase, projection.SupermeshProjector
+SOLVE_BLOCK = getattr(blocks, "SolveVarFormBlock", None)
+"""pyadjoint's block for a solve, if Firedrake still has it. It serves only for solves that cannot be assembled."""
 MATH_FUNCTION = (ufl.operators, "_mathfunction")
 """Where UFL's sqrt, ln and the like turn a number into a plain float."""
 LIBRARIES: tuple[str, ...] = (
@@ -195,6 +197,52 @@ class Setup:
 def problem_of(solver: VariationalSolver) -> fd.NonlinearVariationalProblem:
     """The problem that a solver was made for."""
     return solver._problem
+
+
+def is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
+    """Whether the problem is ``a == L`` with the solution in neither side."""
+    if not problem.is_linear or problem.u in problem.J.coefficients():
+        return False
+    # The answer is kept with the form, as it is the same for every tape of a solver that is reused.
+    known = notes(problem.F)
+    key = ("linear", problem.J, problem.u)
+    if key not in known:
+        # The residual is ``action(a, u) - L``. If more of its integrals hold u than that action has, L holds u.
+        holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
+        known[key] = len(holding) == len(_integrals(fd.action(problem.J, problem.u)))
+    return known[key]
+
+
+def _integrals(form: Form) -> list[ufl.Integral]:
+    parts = form.components() if isinstance(form, ufl.FormSum) else [form]
+    return [integral for part in parts if isinstance(part, ufl.Form) for integral in part.integrals()]
+
+
+def has_constant_jacobian(problem: fd.NonlinearVariationalProblem) -> bool:
+    """Whether its solvers assemble their matrix only once, until they are told otherwise."""
+    return problem._constant_jacobian
+
+
+def kept_jacobian(solver: VariationalSolver) -> PETSc.Mat | None:
+    """The matrix of such a solver, unless its next solve will assemble it."""
+    if isinstance(solver._problem.J, fd.MatrixBase):
+        return solver._problem.J.petscmat
+    return solver._ctx._jac.petscmat if solver._ctx._jacobian_assembled else None
+
+
+def has_extras(solver: VariationalSolver) -> bool:
+    """Whether a solver has callbacks, null spaces or an objective, which act on its solution beside the equation."""
+    context = solver._ctx
+    extras = [
+        context._pre_function_callback,
+        context._post_function_callback,
+        context._pre_jacobian_callback,
+        context._post_jacobian_callback,
+        context._nullspace,
+        context._nullspace_T,
+        getattr(solver._problem, "E", None),
+    ]
+    return any(extra is not None for extra in extras)
 
 
 def setup_of(solver: VariationalSolver) -> Setup:

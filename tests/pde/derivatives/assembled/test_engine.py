@@ -113,13 +113,16 @@ def test_on_three_ranks_a_sum_in_another_order_is_the_same_matrix(change, shared
     assert (first is second) == (shared and V.comm.size > 2)
 
 
-def test_iterative_solvers_are_never_factorised(factorisations):
+@pytest.mark.parametrize("is_small", [False, True])
+def test_a_matrix_that_the_user_iterates_on_is_factorised_only_if_it_is_small(is_small, factorisations, monkeypatch):
+    if not is_small:
+        monkeypatch.setattr("goed_fd._pde.derivatives.assembled.linearise.solvers._SMALL", 0)
     V, forward = AFFINE["multigrid"]()
     prior = goed.BiLaplacianPrior(V, 0.3, 3.0, mean=1.0, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"})
     problem = goed.InverseProblem(forward, prior, goed.Sensors(points(V), 0.02))
     assert goed.AOptimal(problem)([1, 2]) == pytest.approx(Dense(problem).A([1, 2]), rel=1e-7)
     goed.GqOptimal(problem, goal_of(forward))
-    assert not factorisations
+    assert len(factorisations) == is_small
 
 
 def test_a_coefficient_changed_between_problems_is_seen_by_the_second():

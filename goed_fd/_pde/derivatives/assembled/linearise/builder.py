@@ -14,7 +14,9 @@ from goed_fd._pde.derivatives.assembled.linearise.forms import Calculus, Unfacto
 from goed_fd._pde.derivatives.assembled.linearise.graph import Step
 from goed_fd._pde.derivatives.assembled.linearise.matrices import Matrices, Pairs
 from goed_fd._pde.derivatives.assembled.linearise.quadrature import pinned
+from goed_fd._pde.derivatives.assembled.linearise.stored import Stored
 from goed_fd._pde.derivatives.assembled.record.checkpoints import Checkpoint, Saved, Values
+from goed_fd._pde.derivatives.assembled.record.operations import Solve
 from goed_fd._pde.derivatives.assembled.record.recording import Recording
 from goed_fd._pde.linalg.definite import Inverse
 from goed_fd._pde.linalg.sparse import Diagonal, Operator, Outer, Selection, owned, rows
@@ -57,6 +59,8 @@ class Builder:
         self.comm, self.calculus, self.second_order = recording.comm, calculus, second_order
         self.matrices, self.tape = Matrices(calculus, self.comm, room), recording.tape
         self.steps: list[Step] = []
+        self.solvers: list[tuple[Solve, Stored]] = []
+        self.absolute_tolerances: list[Callable[[], float]] = []
         self.second: dict[int, Callable[[np.ndarray], SecondDerivatives]] = {}
         self.affine, self.where = True, ""
         self.switches: dict[str, str] = {}

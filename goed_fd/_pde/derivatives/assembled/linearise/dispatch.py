@@ -1,6 +1,7 @@
 """Going through a recording once, to turn each operation into steps of the factored tape."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -18,6 +19,7 @@ from goed_fd._pde.derivatives.assembled.linearise.foreign import Replay
 from goed_fd._pde.derivatives.assembled.linearise.forms import Calculus, Unfactorable
 from goed_fd._pde.derivatives.assembled.linearise.graph import Graph, Step
 from goed_fd._pde.derivatives.assembled.linearise.solves import add_solve
+from goed_fd._pde.derivatives.assembled.linearise.stored import Stored
 from goed_fd._pde.derivatives.assembled.record.checkpoints import Saved
 from goed_fd._pde.derivatives.assembled.record.operations import (
     Assembly,
@@ -45,6 +47,9 @@ class Factored:
     graph: Graph
     affine: bool | None
     switches: dict[str, str]
+    solvers: list[tuple[Solve, Stored]]
+    """Each solve, with the inverse of its Jacobian."""
+    absolute_tolerances: list[Callable[[], float]]
 
 
 def _add_arithmetic(builder: Builder, operation: Foreign) -> None:
@@ -84,6 +89,8 @@ def _as_block(operation: Operation) -> Foreign | None:
     if isinstance(operation, Solve):
         if operation.lifted is not None or not operation.settled or operation.options.fixed:
             return None
+        if internals.SOLVE_BLOCK is None:
+            return None
         checkpoint[operation.state] = Saved(None, operation.solution)
         form, compiler = operation.residual, operation.options.form_compiler_parameters
     elif isinstance(operation, Assembly):
@@ -103,7 +110,7 @@ def _as_block(operation: Operation) -> Foreign | None:
             result, options = copies[operation.state], operation.options
             bases = dict(zip(("nullspace", "transpose_nullspace", "near_nullspace"), options.bases, strict=True))
             bcs = [bc.reconstruct(g=0) for bc in operation.bcs]
-            block = internals.SolveVarFormBlock(form == 0, result, bcs, solver_parameters=options.parameters, **bases)
+            block = internals.SOLVE_BLOCK(form == 0, result, bcs, solver_parameters=options.parameters, **bases)
         else:
             form = fd.interpolate(form, operation.V) if isinstance(operation, Interpolation) else form
             result, block = pyadjoint.create_overloaded_object(fd.assemble(form)), internals.AssembleBlock(form)
@@ -139,7 +146,9 @@ def _add_curvature(builder: Builder, graph: Graph, recording: Recording, weights
     finite = all(one is None or np.isfinite(one).all() for one in (gradient, *multipliers.values()))
     if anywhere(builder.comm, not finite):
         raise ModelError(no_finite_derivative(recording.what, graph.first_not_finite(builder.comm)))
-    for variable in progress([one for one in multipliers if one in builder.second], "Second derivatives"):
+    for variable in progress(
+        [one for one in multipliers if one in builder.second], f"Second derivatives of {recording.what}"
+    ):
         terms = list(builder.second[variable](multipliers.pop(variable)))
         with np.errstate(all="ignore"):
             sums = [(matrix @ np.ones((rows[column], 1))).sum() for _, column, matrix in terms]
@@ -166,7 +175,7 @@ def factor(recording: Recording, calculus: Calculus, room: float, weights: Block
             )
     builder = Builder(recording, calculus, room, weights is not None)
     replayed: dict[str, str] = {}
-    for operation in progress(recording.path, "Assembling the model's derivatives"):
+    for operation in progress(recording.path, f"Differentiating {recording.what}"):
         if isinstance(operation, Combination):
             builder.steps.append(Step(operation.output, operation.terms))
             continue
@@ -195,4 +204,7 @@ def factor(recording: Recording, calculus: Calculus, room: float, weights: Block
     builder.second.clear()  # a cycle, which would keep the factorisations until the next collection
     if recording.tape.branch:
         builder.switches.setdefault("jump", recording.tape.branch)
-    return Factored(graph, builder.affine and (None if replayed or recording.tape.branch else True), builder.switches)
+    affine: bool | None = builder.affine
+    if affine and (replayed or recording.tape.branch):
+        affine = None
+    return Factored(graph, affine, builder.switches, builder.solvers, builder.absolute_tolerances)

@@ -42,7 +42,7 @@ class Matrices:
     """Builds what a tape needs from templates, keeping it while fewer than `room` bytes are held."""
 
     def __init__(self, calculus: Calculus, comm: MPI.Comm, room: float) -> None:
-        self.calculus, self.comm, self._room = calculus, comm, room
+        self.calculus, self.comm, self.room = calculus, comm, room
 
     def loader(self, checkpoint: Checkpoint, *templates: Form | Expression) -> tuple[list[Values], Callable]:
         """The values that some templates hold in a checkpoint, and a context in which they hold them again."""
@@ -77,7 +77,7 @@ class Matrices:
                 return build()
 
         key = (*shapes, *(one.digest for one in needed), extra)
-        stored = once(self.comm, key, lambda: Stored(rebuild, self.comm, self._room))
+        stored = once(self.comm, key, lambda: Stored(rebuild, self.comm, self.room))
         stored.prepare()
         return stored
 

@@ -9,6 +9,7 @@ From its guess `w`, with the boundary values in it, a solver takes steps ``−J�
 
 import hashlib
 import operator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from ufl.algorithms import extract_coefficients
 
 from goed_fd._core.errors import ModelError
 from goed_fd._pde.derivatives.assembled.internals import read, write
-from goed_fd._pde.derivatives.assembled.linearise.assembly import assemble_vector, is_zero
+from goed_fd._pde.derivatives.assembled.linearise.assembly import assemble_matrix, assemble_vector, is_zero
 from goed_fd._pde.derivatives.assembled.linearise.builder import Builder, Inputs
 from goed_fd._pde.derivatives.assembled.linearise.forms import Unfactorable
 from goed_fd._pde.derivatives.assembled.linearise.solvers import Solver, null_vectors
@@ -60,12 +61,14 @@ def _solver(
     forms, bcs = forms[:1] if options.direct else forms, solve.bcs
     boundary = builder.tape.memo.about("digest", solve.fixed, lambda: hashlib.sha256(solve.fixed.data).digest())
 
+    room = builder.matrices.room
+
     def build() -> Solver:
         mine = forms
         if not options.direct and not is_algebraic(options):
             frozen = {one: write(blank(one), read(one)) for form in forms for one in terminals(form)}
             mine = [ufl.replace(form, frozen) for form in forms]
-        return Solver(mine[0], options, bcs, mine[1] if len(mine) > 1 else None, as_given)
+        return Solver(mine[0], options, bcs, mine[1] if len(mine) > 1 else None, as_given, room)
 
     return builder.matrices.shared(forms, checkpoint, (boundary, bool(bcs), options.key, as_given), build)
 
@@ -223,6 +226,31 @@ def _one_step(builder: Builder, solve: Solve) -> _Equation:
     )
 
 
+def _note_absolute_tolerance(
+    builder: Builder, solve: Solve, solver: Stored, loaded: Callable, jacobian: ufl.Form
+) -> None:
+    """Note how to get a solve's absolute tolerances as a share of ``J u``, the size of its equation's terms."""
+    options = solve.options
+    newton = float(options.parameters.get("snes_atol", 0.0))
+    krylov = 0.0 if options.direct else float(options.parameters.get("ksp_atol", 0.0))
+    if not newton and not krylov:
+        return
+    solution = Saved(None, solve.solution)
+    state = solve.state
+    fixed = solve.fixed
+
+    def share() -> float:
+        with loaded():
+            terms = assemble_matrix(jacobian, options.form_compiler_parameters) @ solution.owned(state)[:, None]
+        terms[fixed] = 0.0
+        size = state.comm.allreduce(float(np.square(terms).sum())) ** 0.5
+        if not size:
+            return 0.0
+        return max(newton / size, krylov / solver.get().residual_norm(terms) if krylov else 0.0)
+
+    builder.absolute_tolerances.append(share)
+
+
 def add_solve(builder: Builder, solve: Solve) -> None:
     """``G(u; inputs) = 0`` inside and ``u = g`` on the boundary give ``du = dg − J⁻¹ (∂G dinputs + J dg)``."""
     if solve.options.fixed and _add_fixed_map(builder, solve):
@@ -248,7 +276,10 @@ def add_solve(builder: Builder, solve: Solve) -> None:
         null = null_vectors(solve.state.function_space(), options.nullspace)  # no step changes this part of the guess
         extras.append((guess, Outer(null, null, builder.comm)))
     inside = builder.new(size) if extras else solve.output
-    builder.add(inside, inputs, _solver(builder, solve, matrices, checkpoint, options, as_given=False))
+    solver = _solver(builder, solve, matrices, checkpoint, options, as_given=False)
+    builder.add(inside, inputs, solver)
+    builder.solvers.append((solve, solver))
+    _note_absolute_tolerance(builder, solve, solver, builder.matrices.loader(checkpoint, matrices[0])[1], matrices[0])
     if extras:
         builder.add(solve.output, [(inside, Diagonal(1.0)), *extras])
     builder.second_derivatives(inside, negative, {**checkpoint, unknown: Saved(solve.output, solve.solution)}, compiler)

@@ -7,7 +7,7 @@ from functools import partial
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives
 
 from goed_fd._pde.derivatives.assembled import internals
 from goed_fd._pde.derivatives.assembled.internals import Projector, Setup, VariationalSolver
@@ -53,25 +53,6 @@ class _Facts:
 
 def _facts(tape: Tape, solver: VariationalSolver) -> _Facts:
     return tape.notes(solver).setdefault("facts", _Facts())
-
-
-def _integrals(form: Form) -> list[ufl.Integral]:
-    parts = form.components() if isinstance(form, ufl.FormSum) else [form]
-    return [integral for part in parts if isinstance(part, ufl.Form) for integral in part.integrals()]
-
-
-def _is_linear(problem: fd.NonlinearVariationalProblem) -> bool:
-    """Whether the problem is ``a == L`` with the solution in neither side."""
-    if not problem.is_linear or problem.u in problem.J.coefficients():
-        return False
-    # The answer is kept with the form, as it is the same for every tape of a solver that is reused.
-    known = internals.notes(problem.F)
-    key = ("linear", problem.J, problem.u)
-    if key not in known:
-        # The residual is ``action(a, u) - L``. If more of its integrals hold u than that action has, L holds u.
-        holding = [integral for integral in _integrals(problem.F) if problem.u in extract_coefficients(integral)]
-        known[key] = len(holding) == len(_integrals(fd.action(problem.J, problem.u)))
-    return known[key]
 
 
 def _has_own_jacobian(facts: _Facts, problem: fd.NonlinearVariationalProblem) -> bool:
@@ -186,7 +167,7 @@ def solve(tape: Tape, perform: Callable, solver: VariationalSolver, bounds: obje
     one_step = _takes_one_full_step(solver.snes, setup.parameters)
     keeps_guess = not (setup.pre_apply_bcs or problem.is_linear)
     if not facts.is_examined:
-        facts.linear = _is_linear(problem)
+        facts.linear = internals.is_linear(problem)
         facts.holds_a_view = _holds_a_view(tape, problem)
         facts.settled = facts.linear or not one_step or _one_step_is_enough(facts, problem)
         facts.is_examined = True

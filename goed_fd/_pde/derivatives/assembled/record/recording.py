@@ -13,6 +13,7 @@ from goed_fd._pde.derivatives.assembled.record.operations import Operation
 from goed_fd._pde.derivatives.assembled.record.tape import Tape
 from goed_fd._pde.derivatives.running import age_test, call_user
 from goed_fd._pde.derivatives.taped import UserFunction
+from goed_fd._pde.support.types import Space
 
 
 @contextmanager
@@ -31,6 +32,26 @@ def undoing_failed_solves() -> Iterator[None]:
     with ExitStack() as undo, intercepted(fd.NonlinearVariationalSolver, "solve", solve_or_note):
         yield
         undo.pop_all()  # The function has dealt with any failure itself.
+
+
+@contextmanager
+def restoring_guesses(V: Space) -> Iterator[None]:
+    """Afterwards, put back the guess from which each field that is older than this call was first solved for."""
+    is_older = age_test(V)
+    guesses: dict[fd.Function, np.ndarray] = {}
+
+    def note_and_solve(solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
+        state = problem_of(solver).u
+        if is_older(state) and state not in guesses:
+            guesses[state] = read(state).copy()
+        return solve(solver, *arguments, **options)
+
+    try:
+        with intercepted(fd.NonlinearVariationalSolver, "solve", note_and_solve):
+            yield
+    finally:
+        for state, guess in guesses.items():
+            write(state, guess)
 
 
 class Recording:
