@@ -16,8 +16,10 @@ def arguments(description: str | None, **defaults: Any) -> argparse.Namespace:
             parser.add_argument(f"--{name}", action="store_true")
         else:
             parser.add_argument(f"--{name}", type=type(default), default=default, help="default: %(default)s")
-    PETSc.Options()["options_left"] = False  # PETSc also reads the command line, and would call these flags unused
     parser.add_argument("--engine", choices=["auto", "assembled", "pyadjoint"], help="what takes the derivatives")
+
+    # PETSc also reads the command line, and would call these flags unused.
+    PETSc.Options()["options_left"] = False
     options = parser.parse_args()
     if options.engine:
         os.environ["GOED_ENGINE"] = options.engine

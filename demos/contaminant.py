@@ -16,16 +16,24 @@ import goed_fd as goed
 from command_line import arguments, say
 
 DATA = Path(__file__).parent / "data"
-INFLOW, SIDES, WALLS = 1, 3, 4
-ZONE = (0.8, 1.25, 0.42, 0.82)
+INFLOW = 1  # These three are the mesh's boundary markers.
+SIDES = 3
+WALLS = 4
+ZONE = (0.8, 1.25, 0.42, 0.82)  # left, right, bottom and top
+VISCOSITY = 0.02
+DIFFUSIVITY = 0.01
+END_TIME = 0.8
+THRESHOLD = 0.5
+SHARPNESS = 4  # of the smooth maximum, which rounds the corner at the threshold so that the goal has a Hessian
 
 
 def wind_around(mesh: fd.MeshGeometry) -> fd.Function:
     """A steady Navier-Stokes flow from the left."""
     W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     flow = fd.Function(W)
-    (u, p), (v, q) = fd.split(flow), fd.TestFunctions(W)
-    residual = (0.02 * inner(grad(u), grad(v)) + inner(dot(grad(u), u), v) - p * div(v) + q * div(u)) * dx
+    u, p = fd.split(flow)
+    v, q = fd.TestFunctions(W)
+    residual = (VISCOSITY * inner(grad(u), grad(v)) + inner(dot(grad(u), u), v) - p * div(v) + q * div(u)) * dx
     bcs = [
         fd.DirichletBC(W.sub(0), fd.Constant((1, 0)), INFLOW),
         fd.DirichletBC(W.sub(0).sub(1), 0, SIDES),
@@ -36,19 +44,25 @@ def wind_around(mesh: fd.MeshGeometry) -> fd.Function:
 
 
 def build(steps: int = 40, check: bool = True) -> tuple[goed.InverseProblem, Any]:
-    """The problem and its goal, with this many time steps (a multiple of 20) up to the time 0.8."""
+    """The problem and its goal, with this many time steps (a multiple of 20) up to the end time."""
     mesh = fd.Mesh(str(DATA / "buildings.msh"))
     V = fd.FunctionSpace(mesh, "CG", 1)
     x, y = fd.SpatialCoordinate(mesh)
-    wind, dt = wind_around(mesh), fd.Constant(0.8 / steps)
+    wind = wind_around(mesh)
+    dt = fd.Constant(END_TIME / steps)
 
     # Backward Euler for advection and diffusion. One solver object serves every step, with one factorisation.
-    c, previous, u, v = fd.Function(V), fd.Function(V), fd.TrialFunction(V), fd.TestFunction(V)
-    a = (u * v + dt * dot(wind, grad(u)) * v + dt * 0.01 * inner(grad(u), grad(v))) * dx
-    step = fd.LinearVariationalProblem(a, previous * v * dx, c, fd.DirichletBC(V, 0, INFLOW), constant_jacobian=True)
+    c = fd.Function(V)
+    previous = fd.Function(V)
+    u = fd.TrialFunction(V)
+    v = fd.TestFunction(V)
+    a = (u * v + dt * dot(wind, grad(u)) * v + dt * DIFFUSIVITY * inner(grad(u), grad(v))) * dx
+    clean_air = fd.DirichletBC(V, 0, INFLOW)
+    step = fd.LinearVariationalProblem(a, previous * v * dx, c, clean_air, constant_jacobian=True)
     solver = fd.LinearVariationalSolver(step)
 
     def evolve(m: fd.Function, count: int) -> Iterator[int]:
+        """Take so many steps from the release m. After each, yield how many are done."""
         c.assign(m)
         for done in range(1, count + 1):
             previous.assign(c)
@@ -56,21 +70,31 @@ def build(steps: int = 40, check: bool = True) -> tuple[goed.InverseProblem, Any
             yield done
 
     def readings(m: fd.Function) -> Iterator[fd.Function]:
+        """Five readings, in the first quarter of the time. A sensor reads each field as it is when it is yielded."""
+        steps_between = steps // 20
         for done in evolve(m, steps // 4):
-            if done % (steps // 20) == 0:
-                yield c  # a sensor reads each field at the moment it is yielded
+            if done % steps_between == 0:
+                yield c
 
     left, right, bottom, top = ZONE
-    inside = fd.conditional(fd.And(fd.And(x > left, x < right), fd.And(y > bottom, y < top)), 1, 0)
-    zone = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
-    excess = zone * fd.ln(1 + fd.exp(4 * (c - 0.5))) / 4 * dt * dx(degree=3)  # a smooth max(c - 0.5, 0)
+    inside = fd.And(fd.And(x > left, x < right), fd.And(y > bottom, y < top))
+    zone = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(inside, 1, 0))
+    excess = fd.ln(1 + fd.exp(SHARPNESS * (c - THRESHOLD))) / SHARPNESS
+    exposure_in_a_step = zone * excess * dt * dx(degree=3)
 
     def exposure(m: fd.Function) -> float:
-        return sum(fd.assemble(excess) for done in evolve(m, steps) if done > steps // 2)
+        """The goal: the excess in the zone, over the second half of the time."""
+        total = 0.0
+        for done in evolve(m, steps):
+            if done > steps // 2:
+                total += fd.assemble(exposure_in_a_step)
+        return total
 
+    # The release is suspected to be a puff, upwind of the first building.
     suspected = 2 * fd.exp(-((x - 0.25) ** 2 + (y - 0.6) ** 2) / (2 * 0.15**2))
     prior = goed.BiLaplacianPrior.matern(V, std=0.4, length=0.4, mean=suspected)
-    return goed.InverseProblem(readings, prior, goed.Sensors.from_csv(DATA / "sites.csv"), check=check), exposure
+    sensors = goed.Sensors.from_csv(DATA / "sites.csv")
+    return goed.InverseProblem(readings, prior, sensors, check=check), exposure
 
 
 if __name__ == "__main__":
@@ -78,27 +102,30 @@ if __name__ == "__main__":
     folder = Path(options.output)
     folder.mkdir(parents=True, exist_ok=True)
     problem, exposure = build()
-    design = goed.place_sensors(goed.GqOptimal(problem, exposure), options.sensors)
+    criterion = goed.GqOptimal(problem, exposure)
+    design = goed.place_sensors(criterion, options.sensors)
     say(design)
     design.to_csv(folder / "design.csv")
 
-    # Rehearse the survey on a release drawn from the prior.
+    # Try the survey on a release drawn from the prior.
     (truth,) = problem.prior.sample(1, seed=0)
-    posterior = problem.posterior(design, problem.simulate(truth, design, seed=0))
+    data = problem.simulate(truth, design, seed=0)
+    posterior = problem.posterior(design, data)
     mean, variance = posterior.goal_moments(exposure)
     say(f"A simulated survey predicts an exposure of {mean:.5f} ± {variance**0.5:.5f}. It is {exposure(truth):.5f}.")
 
+    one_scale = {"vmin": -1, "vmax": 3}  # so that the release and its estimate can be compared
+    pictures: list[tuple[str, Any, dict]] = [
+        ("Wind speed", wind_around(truth.function_space().mesh()), {}),
+        ("Posterior deviation of the release", posterior.std(), {}),
+        ("Simulated release", truth, one_scale),
+        ("Posterior mean", posterior.mean, one_scale),
+    ]
+    left, right, bottom, top = ZONE
     figure, panels = plt.subplots(2, 2, figsize=(11, 6.5), layout="constrained")
-    fields = {
-        "Wind speed": wind_around(truth.function_space().mesh()),
-        "Posterior deviation of the release": posterior.std(),
-        "Simulated release": truth,
-        "Posterior mean": posterior.mean,
-    }
-    for axes, (title, field) in zip(panels.flat, fields.items(), strict=True):
-        scale = {"vmin": -1, "vmax": 3} if field in (truth, posterior.mean) else {}
+    for axes, (title, field, scale) in zip(panels.flat, pictures, strict=True):
         goed.plot.design(design, field, axes, candidates=problem.sensors.points, **scale)
-        axes.add_patch(plt.Rectangle(ZONE[::2], ZONE[1] - ZONE[0], ZONE[3] - ZONE[2], fill=False, ec="orange", lw=2))
+        axes.add_patch(plt.Rectangle((left, bottom), right - left, top - bottom, fill=False, ec="orange", lw=2))
         axes.set_title(title)
     goed.plot.save(figure, folder / "design.png")
     say(f"Saved design.csv and design.png in {folder}")

@@ -5,7 +5,6 @@ sensors by each criterion and rehearses the design with the true model and goal.
 """
 
 import time
-from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -13,10 +12,25 @@ from firedrake import ds, dx, grad, inner
 
 import goed_fd as goed
 from command_line import arguments
-from paper_problems import Case, grid, solver, tracer
+from paper_problems import LEFT, RIGHT, Case, grid, solver, tracer
 from study_tools import WORLD, table
 
 options = arguments(__doc__, output="results/criteria", quick=False, problems="tracer,0.05,0.005")
+SENSORS = 5
+if options.quick:
+    tracer_cells = 11
+    samples = 4
+    search = "greedy"
+    tracer_surveys = 2
+    aquifer_surveys = 2
+else:
+    tracer_cells = 29
+    samples = 64
+    search = "auto"
+    tracer_surveys = 2000
+    aquifer_surveys = 200  # Each needs a nonlinear fit.
+
+# Each rank has a whole mesh, and takes a share of the samples and of the surveys.
 ensemble = fd.Ensemble(WORLD, 1)
 
 
@@ -24,10 +38,14 @@ def aquifer(cells: int, noise: float) -> Case:
     """Recharge drains to the left edge. The unknown is the log conductivity, and the goal the head on the right."""
     mesh = fd.UnitSquareMesh(cells, cells, comm=ensemble.comm)
     V = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, log_k, head = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V), fd.Function(V)
+    u = fd.TrialFunction(V)
+    v = fd.TestFunction(V)
+    _, y = fd.SpatialCoordinate(mesh)
+    log_k = fd.Function(V)
+    head = fd.Function(V)
     darcy = fd.exp(log_k) * inner(grad(u), grad(v)) * dx(degree=3) == v * dx
-    solve, y = solver(darcy, head, [fd.DirichletBC(V, 0, 1)], reuse=True, constant=False), fd.SpatialCoordinate(mesh)[1]
-    corner = 2 * y * head * ds(2)
+    solve = solver(darcy, head, [fd.DirichletBC(V, 0, LEFT)], reuse=True, constant=False)
+    weighted_head = 2 * y * head * ds(RIGHT)  # The weight grows towards the top, and its mean is 1.
 
     def forward(m: fd.Function) -> fd.Function:
         log_k.assign(m)
@@ -36,42 +54,55 @@ def aquifer(cells: int, noise: float) -> Case:
 
     def goal(m: fd.Function) -> float:
         forward(m)
-        return fd.assemble(corner)
+        return fd.assemble(weighted_head)
 
     prior = goed.BiLaplacianPrior.matern(V, std=1.0, length=0.5)
-    sensors = goed.Sensors(grid(7) * (0.7, 1.0), noise)  # none may go near the right edge
-    return Case(forward, goal, prior, sensors, prior.mean, [], {})
+    points = grid(7) * (0.7, 1.0)  # None may go near the right edge.
+    return Case(forward, goal, prior, goed.Sensors(points, noise), truth=prior.mean, boxes=[], extras={})
+
+
+def criterion_named(name: str, problem: goed.InverseProblem, case: Case) -> goed.Criterion:
+    """One of the four criteria that are compared."""
+    if name == "A":
+        return goed.AOptimal(problem)
+    if name == "Gl":
+        return goed.GlOptimal(problem, case.goal)
+    if name == "Gq":
+        return goed.GqOptimal(problem, case.goal)
+    return goed.GsOptimal(problem, case.goal, samples=samples)
+
+
+def compare(title: str, case: Case, problem: goed.InverseProblem, surveys: int) -> list[dict]:
+    """A row of the table for each criterion."""
+    rows = []
+    for name in ("A", "Gl", "Gq", "Gs"):
+        start = time.process_time()
+        design = goed.place_sensors(criterion_named(name, problem, case), SENSORS, search)
+        seconds = time.process_time() - start
+        rehearsal = problem.rehearse(design, case.goal, surveys)
+        row = {
+            "problem": title,
+            "criterion": name,
+            "seconds": seconds,
+            "promised": "-" if name == "A" else design.std,  # A's deviation is the field's, and not the goal's.
+            "rehearsed": rehearsal.std,
+            "error": rehearsal.std_error,
+            "prior": rehearsal.prior_std,
+            "steps": np.round(rehearsal.steps or 0.0),
+        }
+        rows.append(row)
+    return rows
 
 
 rows = []
-for name in options.problems.split(","):
-    if name == "tracer":
-        case, surveys = tracer(11 if options.quick else 29, comm=ensemble.comm, reuse_solvers=True), 2000
+for word in options.problems.split(","):
+    if word == "tracer":
+        case = tracer(tracer_cells, comm=ensemble.comm, reuse_solvers=True)
+        problem = case.problem(ensemble=ensemble)
+        rows += compare("tracer", case, problem, tracer_surveys)
     else:
-        case, surveys = aquifer(12, float(name)), 200
-    problem = case.problem(at=None if name == "tracer" else 0.0, ensemble=ensemble)
-    makers: dict[str, Callable[..., goed.Criterion]] = {
-        "A": lambda problem, goal: goed.AOptimal(problem),
-        "Gl": goed.GlOptimal,
-        "Gq": goed.GqOptimal,
-        "Gs": lambda problem, goal: goed.GsOptimal(problem, goal, samples=4 if options.quick else 64),
-    }
-    for criterion, make in makers.items():
-        start = time.process_time()
-        design = goed.place_sensors(make(problem, case.goal), 5, "greedy" if options.quick else "auto")
-        seconds = time.process_time() - start
-        rehearsal = problem.rehearse(design, case.goal, 2 if options.quick else surveys)
-        rows.append(
-            {
-                "problem": name if name == "tracer" else f"aquifer, noise {name}",
-                "criterion": criterion,
-                "seconds": seconds,
-                "promised": "-" if criterion == "A" else design.std,
-                "rehearsed": rehearsal.std,
-                "error": rehearsal.std_error,
-                "prior": rehearsal.prior_std,
-                "steps": np.round(rehearsal.steps or 0.0),
-            }
-        )
+        case = aquifer(cells=12, noise=float(word))
+        problem = case.problem(at=0.0, ensemble=ensemble)
+        rows += compare(f"aquifer, noise {word}", case, problem, aquifer_surveys)
 if WORLD.rank == 0:
     table(options.output, "numbers", rows)

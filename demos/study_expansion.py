@@ -9,39 +9,74 @@ from mpi4py import MPI
 import goed_fd as goed
 from command_line import arguments
 from paper_problems import tracer
-from study_tools import WORLD, Study, share, table
+from study_tools import WORLD, Chosen, Study, share, table
 
 options = arguments(__doc__, output="results/expansion", quick=False)
-cells, sizes, points, truths, samples = (11, [3], 2, 3, 6) if options.quick else (29, [3, 5, 10], 20, 300, 32)
+if options.quick:
+    cells = 11
+    sizes = [3]
+    point_count = 2
+    truth_count = 3
+    samples = 6
+else:
+    cells = 29
+    sizes = [3, 5, 10]
+    point_count = 20
+    truth_count = 300
+    samples = 32
 
 case = tracer(cells, comm=MPI.COMM_SELF, reuse_solvers=True)
 study = Study(case, options.output)
 problem = study.problem
-criteria = [goed.GqOptimal(problem, case.goal, at) for at in (None, case.prior.sample(points, seed=0))]
-designs = [[tuple(goed.place_sensors(criterion, size)) for criterion in criteria] for size in sizes]
-surveys = [problem.simulate(truth, seed=i) for i, truth in enumerate(case.prior.sample(truths, seed=1))]
+expansion_points = case.prior.sample(point_count, seed=0)
+criteria = {
+    "at_mean": goed.GqOptimal(problem, case.goal),
+    "averaged": goed.GqOptimal(problem, case.goal, at=expansion_points),
+}
+designs = {}
+for size in sizes:
+    for name, criterion in criteria.items():
+        designs[name, size] = tuple(goed.place_sensors(criterion, size))
+
+truths = case.prior.sample(truth_count, seed=1)
+surveys = [problem.simulate(truth, seed=number) for number, truth in enumerate(truths)]
 
 
-def variance(task: tuple[tuple, int]) -> float:
-    design, i = task
-    posterior = problem.posterior(design, surveys[i][list(design)])
-    return posterior.check_quadratic(case.goal, samples, seed=2 + i).std ** 2
+def true_variance(task: tuple[Chosen, int]) -> float:
+    """Of the goal, after a design's readings of the truth with this number."""
+    design, number = task
+    data = surveys[number][list(design)]
+    posterior = problem.posterior(design, data)
+    seed = 2 + number  # The seeds 0 and 1 drew the expansion points and the truths.
+    return posterior.check_quadratic(case.goal, samples, seed=seed).std ** 2
 
 
-found = share(variance, ((d, i) for i in range(truths) for pair in designs for d in pair), "Simulated truths")
+tasks = [(design, number) for number in range(truth_count) for design in designs.values()]
+variances = share(true_variance, tasks, "Simulated truths")
+
+
+def over_the_truths(design: Chosen) -> np.ndarray:
+    """A design's true variance for each truth."""
+    return np.array([variances[design, number] for number in range(truth_count)])
+
+
 rows = []
-for size, pair in zip(sizes, designs, strict=True):
-    at_mean, averaged = (np.array([found[design, i] for i in range(truths)]) for design in pair)
+for size in sizes:
+    at_mean = over_the_truths(designs["at_mean", size])
+    averaged = over_the_truths(designs["averaged", size])
     ratio = averaged.mean() / at_mean.mean()
-    rows.append(
-        {
-            "sensors": size,
-            "Gq_at_mean": criteria[0](pair[0]),
-            "true_variance_at_mean": at_mean.mean(),
-            "true_variance_averaged": averaged.mean(),
-            "ratio": ratio,
-            "ratio_error": np.std(averaged - ratio * at_mean, ddof=1) / (at_mean.mean() * truths**0.5),
-        }
-    )
+
+    # This is the delta method's standard error, for a ratio of two means over the same truths.
+    scatter = np.std(averaged - ratio * at_mean, ddof=1)
+    ratio_error = scatter / (at_mean.mean() * truth_count**0.5)
+    row = {
+        "sensors": size,
+        "Gq_at_mean": criteria["at_mean"](designs["at_mean", size]),
+        "true_variance_at_mean": at_mean.mean(),
+        "true_variance_averaged": averaged.mean(),
+        "ratio": ratio,
+        "ratio_error": ratio_error,
+    }
+    rows.append(row)
 if WORLD.rank == 0:
     table(study.folder, "numbers", rows)

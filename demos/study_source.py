@@ -1,6 +1,7 @@
 """Section 5.1 of the paper: A-optimal, G_q-optimal and random designs for a quadratic goal."""
 
 import sys
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,66 +10,94 @@ from mpi4py import MPI
 import goed_fd as goed
 from command_line import arguments
 from paper_problems import source
-from study_tools import COLOURS, WORLD, Study, boxes, first, share, table
+from study_tools import COLOURS, LABELS, WORLD, Chosen, Study, boxes, first, share, table
 
 options = arguments(__doc__, output="results/source", quick=False)
-cells, sizes, samples, draws = (11, [3, 5, 20], 30, 3) if options.quick else (29, list(range(3, 21)), 500, 100)
+if options.quick:
+    cells = 11
+    sizes = [3, 5, 20]
+    samples = 30
+    random_designs = 3
+else:
+    cells = 29
+    sizes = list(range(3, 21))
+    samples = 500
+    random_designs = 100
 
 case = source(cells, comm=MPI.COMM_SELF, reuse_solvers=True)
 study = Study(case, options.output)
+candidates = len(case.sensors)
 criteria = {"A": goed.AOptimal(study.problem), "Gq": goed.GqOptimal(study.problem, case.goal)}
-greedy = {name: goed.place_sensors(criterion, 20, "greedy") for name, criterion in criteria.items()}
+greedy = {name: goed.place_sensors(criterion, max(sizes), "greedy") for name, criterion in criteria.items()}
 densities = study.goal_samples(greedy, sizes, samples)
 
-# The goal is quadratic, so goal_moments gives its posterior variance without sampling.
+# A series has a design of each size.
+greedy_series = {name: [first(design, size) for size in sizes] for name, design in greedy.items()}
 random = np.random.default_rng(0)
-designs = {name: [[first(design, size) for size in sizes]] for name, design in greedy.items()}
-designs["random"] = [[tuple(random.choice(225, size, replace=False)) for size in sizes] for _ in range(draws)]
-found = share(
-    lambda chosen: study.posterior(chosen).goal_moments(case.goal),
-    (chosen for each in designs.values() for row in each for chosen in row),
-    "Goal deviations",
-)
-std = {name: np.sqrt([[found[chosen].variance for chosen in row] for row in each]) for name, each in designs.items()}
-if WORLD.rank:
+random_series = []
+for _ in range(random_designs):
+    random_series.append([tuple(random.choice(candidates, size, replace=False)) for size in sizes])
+
+
+def goal_moments(chosen: Chosen) -> Any:
+    """The goal is quadratic, so its posterior mean and variance need no sampling."""
+    return study.posterior(chosen).goal_moments(case.goal)
+
+
+all_series = [*greedy_series.values(), *random_series]
+moments = share(goal_moments, [chosen for series in all_series for chosen in series], "Goal deviations")
+if WORLD.rank > 0:
     sys.exit()
 
+
+def deviations(series: list[Chosen]) -> np.ndarray:
+    """The goal's posterior standard deviation, at each size."""
+    return np.sqrt([moments[chosen].variance for chosen in series])
+
+
+std = {name: deviations(series) for name, series in greedy_series.items()}
+random_std = np.array([deviations(series) for series in random_series])
+
 study.fields("truth", {"True source": case.truth, "True state": study.state}, columns=2)
-posterior = study.posterior(range(len(case.sensors)))
-drawn = {f"Posterior sample {i}": sample for i, sample in enumerate(posterior.sample(3, seed=0), 1)}
-study.fields("posterior", {"MAP point, all candidates": posterior.mean, **drawn}, vmin=-1, vmax=8)
+posterior = study.posterior(range(candidates))
+fields = {"MAP point, all candidates": posterior.mean}
+for number, sample in enumerate(posterior.sample(3, seed=0), start=1):
+    fields[f"Posterior sample {number}"] = sample
+study.fields("posterior", fields, vmin=-1, vmax=8)
 study.designs(criteria)
 study.violins("densities", densities, sizes)
-study.save(goed.plot.spectrum(study.problem.misfit_eigenpairs(120)[0]), "spectrum")
+eigenvalues = study.problem.misfit_eigenpairs(120)[0]
+study.save(goed.plot.spectrum(eigenvalues), "spectrum")
 
 figure, panels = plt.subplots(2, 2, figsize=(9, 7), sharex="row", layout="constrained")
-for (above, below), (name, criterion) in zip(panels.T, criteria.items(), strict=True):
+for column, (name, criterion) in enumerate(criteria.items()):
+    above, below = panels[:, column]
     five = goed.place_sensors(criterion, 5, "greedy")
-    goed.plot.goal_densities({f"{name}, 5 sensors": densities[name][sizes.index(5)]}, above, truth=study.true_goal)
-    study.outline(goed.plot.design(five, study.posterior(five).std(), below, label="deviation", vmin=0.3, vmax=2.2))
+    goal_samples = densities[name][sizes.index(5)]
+    goed.plot.goal_densities({f"{LABELS[name]}, 5 sensors": goal_samples}, above, truth=study.true_goal)
+    goed.plot.design(five, study.posterior(five).std(), below, label="deviation", vmin=0.3, vmax=2.2)
+    study.outline(below)
 study.save(figure, "five_sensors")
 
 figure, axes = plt.subplots(figsize=(9, 4), layout="constrained")
-boxes(axes, std["random"], np.array(sizes), "0.75", f"{draws} random designs", 0.5)
+boxes(axes, random_std, np.array(sizes), colour="0.75", label=f"{random_designs} random designs", width=0.5)
 for name in criteria:
-    axes.plot(sizes, std[name][0], "o-", color=COLOURS[name], label=name, zorder=5)
+    axes.plot(sizes, std[name], "o-", color=COLOURS[name], label=LABELS[name], zorder=5)
 axes.set(xlabel="sensors", ylabel="posterior deviation of the goal", yscale="log", xticks=sizes)
 axes.legend()
 study.save(figure, "random_designs")
 
-table(
-    study.folder,
-    "numbers",
-    [
-        {
-            "sensors": size,
-            **{f"std_{name}": std[name][0, i] for name in criteria},
-            **{f"bias_{name}": found[designs[name][0][i]].mean - study.true_goal for name in criteria},
-            "std_random_median": np.median(std["random"][:, i]),
-            "std_random_best": std["random"][:, i].min(),
-            **{f"random_beaten_by_{name}": int((std["random"][:, i] > std[name][0, i]).sum()) for name in criteria},
-        }
-        for i, size in enumerate(sizes)
-    ],
-)
+rows = []
+for i, size in enumerate(sizes):
+    row: dict[str, Any] = {"sensors": size}
+    for name in criteria:
+        row[f"std_{name}"] = std[name][i]
+    for name, series in greedy_series.items():
+        row[f"bias_{name}"] = moments[series[i]].mean - study.true_goal
+    row["std_random_median"] = np.median(random_std[:, i])
+    row["std_random_best"] = random_std[:, i].min()
+    for name in criteria:
+        row[f"random_beaten_by_{name}"] = np.count_nonzero(random_std[:, i] > std[name][i])
+    rows.append(row)
+table(study.folder, "numbers", rows)
 print(f"Saved the figures and numbers.csv in {study.folder}")

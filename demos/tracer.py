@@ -13,13 +13,14 @@ options = arguments(__doc__, output="tracer.png", sensors=10, method="auto")
 
 case = tracer()
 problem = goed.InverseProblem(case.forward, case.prior, case.sensors)
-design = goed.place_sensors(goed.GqOptimal(problem, case.goal, method=options.method), options.sensors)
+criterion = goed.GqOptimal(problem, case.goal, method=options.method)
+design = goed.place_sensors(criterion, options.sensors)
 say(design)
 
 pressure = case.forward(case.prior.mean)
 axes = goed.plot.design(design, pressure, candidates=case.sensors.points, label="pressure at the prior mean")
-for a, b, c, d in case.boxes:
-    axes.plot([a, b, b, a, a], [c, c, d, d, c], color="black", lw=1.2)
+for left, right, bottom, top in case.boxes:
+    axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], color="black", lw=1.2)
 axes.set_title(f"{len(design)} pressure gauges to predict the tracer in the boxes")
 goed.plot.save(axes, options.output)
 say(f"Saved {options.output}")
