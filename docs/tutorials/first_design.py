@@ -18,14 +18,22 @@ import goed_fd as goed
 
 mesh = fd.UnitSquareMesh(29, 29)
 V = fd.FunctionSpace(mesh, "CG", 1)
-u, v = fd.TrialFunction(V), fd.TestFunction(V)
+u = fd.TrialFunction(V)
+v = fd.TestFunction(V)
 x, y = fd.SpatialCoordinate(mesh)
+LEFT, RIGHT, BOTTOM, TOP = range(1, 5)  # the mesh's boundary markers
 
-channel = fd.exp(-((y - 0.5 - 0.1 * fd.sin(2 * fd.pi * x)) ** 2) / (2 * 0.12**2))
+off_centre = y - 0.5 - 0.1 * fd.sin(2 * fd.pi * x)
+channel = fd.exp(-(off_centre**2) / (2 * 0.12**2))
 permeability = fd.Function(V).interpolate(0.2 + 1.8 * channel)
 leak = fd.Function(V).interpolate(10 * fd.exp(-((x - 0.2) ** 2 + (y - 0.55) ** 2) / (2 * 0.08**2)))
+diffusivity = 0.12
+
 boxes = [(0.18, 0.32, 0.46, 0.68), (0.54, 0.75, 0.39, 0.75)]
-inside = sum(fd.conditional(fd.And(fd.And(x > a, x < b), fd.And(y > c, y < d)), 1, 0) for a, b, c, d in boxes)
+inside = 0
+for left, right, bottom, top in boxes:
+    in_this_box = fd.And(fd.And(x > left, x < right), fd.And(y > bottom, y < top))
+    inside += fd.conditional(in_this_box, 1, 0)
 region = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
 
 # %% [markdown]
@@ -39,15 +47,16 @@ region = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
 # %%
 def pressure(m: fd.Function) -> fd.Function:
     p = fd.Function(V)
-    ends = [fd.DirichletBC(V, 0.5, 1), fd.DirichletBC(V, 0, 2)]
+    ends = [fd.DirichletBC(V, 0.5, LEFT), fd.DirichletBC(V, 0, RIGHT)]
     fd.solve(permeability * inner(grad(u), grad(v)) * dx == m * v * dx, p, ends)
     return p
 
 
 def tracer_in_boxes(m: fd.Function) -> float:
     c = fd.Function(V)
-    flux = 0.12 * grad(u) + u * permeability * grad(pressure(m))
-    fd.solve(inner(flux, grad(v)) * dx == leak * v * dx, c, fd.DirichletBC(V, 0, (2, 3, 4)))
+    flux = diffusivity * grad(u) + u * permeability * grad(pressure(m))
+    clean_edges = fd.DirichletBC(V, 0, (RIGHT, BOTTOM, TOP))
+    fd.solve(inner(flux, grad(v)) * dx == leak * v * dx, c, clean_edges)
     return fd.assemble(region * c * dx)
 
 
@@ -71,7 +80,8 @@ for sample, axes in zip(prior.sample(3, seed=0), panels, strict=True):
 
 # %%
 ticks = np.arange(1, 14) / 14
-sensors = goed.Sensors([(a, b) for a in ticks for b in ticks], noise_std=1e-5**0.5)
+points = [(across, up) for across in ticks for up in ticks]
+sensors = goed.Sensors(points, noise_std=1e-5**0.5)
 problem = goed.InverseProblem(pressure, prior, sensors)
 criterion = goed.GqOptimal(problem, tracer_in_boxes)
 
@@ -89,8 +99,8 @@ design  # noqa: B018
 
 # %%
 axes = goed.plot.design(design, pressure(prior.mean), candidates=sensors.points, label="pressure")
-for a, b, c, d in boxes:
-    axes.plot([a, b, b, a, a], [c, c, d, d, c], color="black")
+for left, right, bottom, top in boxes:
+    axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], color="black")
 
 # %% [markdown]
 # Half the gauges gather at the leak, and the larger box gets none: what matters is which way the water moves where the
@@ -107,6 +117,7 @@ axes = goed.plot.budget_curve(criterion, sizes=[2, 3, 5, 7, 10, 15], search="exc
 # %%
 (truth,) = prior.sample(1, seed=1)
 data = problem.simulate(truth, design, seed=1)
-forecast = problem.posterior(design, data).forecast(tracer_in_boxes, n=200)
+posterior = problem.posterior(design, data)
+forecast = posterior.forecast(tracer_in_boxes, n=200)
 low, high = forecast.interval(0.95)
 print(f"With 95% probability it is between {low:.4f} and {high:.4f}. The truth is {tracer_in_boxes(truth):.4f}.")

@@ -21,9 +21,14 @@ from irksome import Dt, RadauIIA, TimeStepper
 import goed_fd as goed
 
 mesh = fd.RectangleMesh(24, 12, 0.4, 0.2)
-V, R = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
-T, v = fd.Function(V), fd.TestFunction(V)
-time, minute, cooling = fd.Function(R), fd.Function(R).assign(60.0), fd.Function(R)
+V = fd.FunctionSpace(mesh, "CG", 1)
+T = fd.Function(V)
+v = fd.TestFunction(V)
+
+R = fd.FunctionSpace(mesh, "R", 0)
+time = fd.Function(R)
+minute = fd.Function(R).assign(60.0)
+cooling = fd.Function(R)
 
 diffusivity = 1.2e-5
 equation = (Dt(T) * v + diffusivity * inner(grad(T), grad(v)) + cooling * T * v) * dx
@@ -54,18 +59,19 @@ def cool(m: Any, minutes: int) -> Iterator[fd.Function]:
 
 # %%
 def watch(m: Any) -> Iterator[dict]:
-    for temperature in cool(m, 4):
+    for temperature in cool(m, minutes=4):
         yield {"thermocouple": temperature}
     yield {"infrared": temperature}
 
 
+# The goal is a mean over about 8 cm around the corner.
 x, y = fd.SpatialCoordinate(mesh)
 corner = fd.Function(V).interpolate(fd.exp(-((x - 0.4) ** 2 + (y - 0.2) ** 2) / 0.08**2))
 corner /= fd.assemble(corner * dx)
 
 
 def corner_temperature(m: Any) -> float:
-    *_, last = cool(m, 10)
+    *_, last = cool(m, minutes=10)
     return fd.assemble(corner * last * dx)
 
 
@@ -81,9 +87,10 @@ prior = goed.JointPrior(
     cooling=goed.ScalarPrior(mesh, mean=1e-3, std=1e-4),
 )
 
-lags = abs(np.subtract.outer(range(4), range(4)))
-sensors = goed.Sensors.grid(mesh, spacing=0.04, noise_std=1.0).with_instruments(
-    thermocouple={"noise_std": 0.5, "bias_std": 2.0, "correlation": 0.6**lags, "cost": 50},
+minutes_apart = abs(np.subtract.outer(range(4), range(4)))
+places = goed.Sensors.grid(mesh, spacing=0.04, noise_std=1.0)
+sensors = places.with_instruments(
+    thermocouple={"noise_std": 0.5, "bias_std": 2.0, "correlation": 0.6**minutes_apart, "cost": 50},
     infrared={"noise_std": 4.0, "cost": 10},
 )
 
@@ -113,8 +120,11 @@ axes = goed.plot.worth(criterion, design, right, kind="thermocouple")
 
 # %%
 data = [np.atleast_1d(row) for row in problem.simulate(truth, design, seed=0)]
-data[0][2] = np.nan
+data[0][2] = np.nan  # The first sensor lost its third reading.
 posterior = problem.posterior(design, data)
 mean, variance = posterior.goal_moments(corner_temperature)
 print(f"The corner will be at {mean:.1f} ± {variance**0.5:.1f} K. The truth is {corner_temperature(truth):.1f} K.")
-print(f"The cooling rate is {float(posterior.mean.cooling):.2e} ± {float(posterior.std().cooling):.0e} a second.")
+
+rate = float(posterior.mean.cooling)
+rate_std = float(posterior.std().cooling)
+print(f"The cooling rate is {rate:.2e} ± {rate_std:.0e} a second.")

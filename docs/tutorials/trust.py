@@ -18,12 +18,19 @@ import goed_fd as goed
 
 mesh = fd.UnitSquareMesh(16, 16)
 V = fd.FunctionSpace(mesh, "CG", 1)
-u, v, source, T = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V), fd.Function(V)
-conduction = fd.LinearVariationalProblem(
-    inner(grad(u), grad(v)) * dx, source * v * dx, T, fd.DirichletBC(V, 0, 3), constant_jacobian=True
-)
-solver = fd.LinearVariationalSolver(conduction)  # we shall run it thousands of times, so it is built once
-rate = fd.exp(2 * T) * ds(4, degree=4)
+u = fd.TrialFunction(V)
+v = fd.TestFunction(V)
+source = fd.Function(V)
+T = fd.Function(V)
+BOTTOM = 3  # These two are the mesh's boundary markers.
+TOP = 4
+
+# We shall run the solver thousands of times, so it is built once.
+conduction = inner(grad(u), grad(v)) * dx
+cold_base = fd.DirichletBC(V, 0, BOTTOM)
+equation = fd.LinearVariationalProblem(conduction, source * v * dx, T, cold_base, constant_jacobian=True)
+solver = fd.LinearVariationalSolver(equation)
+rate = fd.exp(2 * T) * ds(TOP, degree=4)
 
 
 def temperature(m: fd.Function) -> fd.Function:
@@ -38,7 +45,8 @@ def reaction(m: fd.Function) -> float:
 
 
 prior = goed.BiLaplacianPrior.matern(V, std=1.5, length=0.5)
-sensors = goed.Sensors([(i / 8, j / 8) for i in range(1, 8) for j in range(1, 7)], noise_std=0.02)
+points = [(i / 8, j / 8) for i in range(1, 8) for j in range(1, 7)]  # None may go near the top face.
+sensors = goed.Sensors(points, noise_std=0.02)
 problem = goed.InverseProblem(temperature, prior, sensors)
 
 # %% [markdown]
@@ -47,7 +55,8 @@ problem = goed.InverseProblem(temperature, prior, sensors)
 # A printed design says what its figures rest on.
 
 # %%
-design = goed.place_sensors(goed.GqOptimal(problem, reaction), 3)
+criterion = goed.GqOptimal(problem, reaction)
+design = goed.place_sensors(criterion, 3)
 design  # noqa: B018
 
 # %% [markdown]
@@ -91,11 +100,15 @@ criteria = [
 ]
 designs = [goed.place_sensors(criterion, 3) for criterion in criteria]
 rehearsals = [problem.rehearse(each, reaction, n=400) for each in designs]
+promised = [each.std for each in designs]
+rehearsed = [each.std for each in rehearsals]
+errors = [2 * each.std_error for each in rehearsals]
 
 figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
-places, errors = np.arange(3), [2 * each.std_error for each in rehearsals]
-axes.bar(places - 0.2, [each.std for each in designs], 0.4, label="promised")
-axes.bar(places + 0.2, [each.std for each in rehearsals], 0.4, yerr=errors, label="rehearsed, with two standard errors")
+places = np.arange(len(criteria))
+width = 0.4
+axes.bar(places - width / 2, promised, width, label="promised")
+axes.bar(places + width / 2, rehearsed, width, yerr=errors, label="rehearsed, with two standard errors")
 axes.set(xticks=places, xticklabels=["G_l", "G_q", "G_s"], ylabel="deviation of the goal after the survey")
 axes.margins(y=0.35)
 legend = axes.legend(loc="upper left")
