@@ -85,7 +85,8 @@ def searches() -> None:
 
 def cost_models() -> None:
     """Print each estimate of goed_fd/_core/effort.py beside the time that is measured."""
-    from goed_fd._core.bounds.branching import Prover
+    from goed_fd._core.bounds.branching import _Relaxations
+    from goed_fd._core.bounds.weights import certify
     from goed_fd._core.criteria.criterion import study_of
     from goed_fd._core.search.constraints import Constraints
     from goed_fd._core.search.exhaustive import Exhaustive
@@ -103,7 +104,11 @@ def cost_models() -> None:
             design = greedy(objective, limits)
             one_pass = partial(objective.exchanges, design, limits.exchangeable(design))
             compare(f"{name}: a pass, {size} sensors", objective.seconds(size), one_pass)
-            compare(f"{name}: a bound of at most", 0.1, partial(Prover(objective, limits, design).at_the_root, 0.1))
+            relaxations = _Relaxations(objective, limits, list(range(len(sensors))))
+            free = np.arange(len(sensors))
+            knapsack = relaxations.knapsacks([], free)[0]
+            one_step = partial(certify, relaxations.plain([], free), knapsack, np.isin(free, design) * 1.0, 1, np.inf)
+            compare(f"{name}: a step of the bound, {size} sensors", relaxations.seconds(size), one_step)
         by_schur = Exhaustive(objective, Constraints(sensors.points, 3), np.inf)
         compare(f"{name}: 3 among 169, by Schur complements", by_schur.seconds, by_schur.optimum)
 

@@ -2,7 +2,8 @@
 
 A search decides how much to try from these estimates, and never from a clock, so that a seed gives the same design
 on every machine. Each coefficient is a rough time in seconds on one core with one BLAS thread. Only their ratios and
-orders of magnitude matter. ``benchmarks/effort.py`` prints each model beside the measured time.
+orders of magnitude matter. ``benchmarks/effort.py`` prints the models beside measured times, which
+are up to three times as long.
 """
 
 import math

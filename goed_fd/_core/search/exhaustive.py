@@ -26,7 +26,8 @@ _INSTANT = 0.02  # seconds, within which no other way is worth setting up
 _CHANGE_ERROR = 1e-12  # of a change, where a sensor removes nearly all of a value
 
 _MOST_LISTED_CANDIDATES = 62  # as a design is the bits of one integer
-_MOST_LISTED_DESIGNS = 500_000
+_LISTED_IN_A_SECOND = 500_000  # designs, with or without room for more, that are worth listing for a second's work
+_MOST_LISTED_DESIGNS = 5_000_000
 _BATCH_SECONDS = 2e-3  # so that a batch's arrays stay in the processor's cache
 _LEAST_BATCH = 32  # so that each call of NumPy has enough to do
 
@@ -182,8 +183,8 @@ class _Bits:
                 fits &= np.bitwise_count(designs & group) < most
         return fits, costs
 
-    def full_designs(self) -> np.ndarray | None:
-        """Every design that meets the constraints and has room for no more, or ``None`` if there are too many."""
+    def full_designs(self, most: float) -> np.ndarray | None:
+        """Every design that meets the constraints and has room for no more, unless the `most` are passed on the way."""
         fixed = self._limits.fixed
         designs = np.array([self.bits[: len(fixed)].sum()])
         costs = np.array([self._limits.costs.total(fixed)])
@@ -197,7 +198,7 @@ class _Bits:
                 can_be_whole &= np.bitwise_count(with_all_later & group) >= least
             designs = designs[can_be_whole]
             costs = costs[can_be_whole]
-            if len(designs) > _MOST_LISTED_DESIGNS:
+            if len(designs) > most:
                 return None
         for place in range(len(fixed), len(self.bits)):
             fits, _ = self._with_one_more(designs, costs, place)
@@ -227,12 +228,13 @@ class _Listing:
         if isinstance(intact, BlackBox) or len(offered) > _MOST_LISTED_CANDIDATES:
             return None
         rules = _Bits(limits, offered)
-        designs = rules.full_designs()
+        most = min(_LISTED_IN_A_SECOND * max(most_seconds, 1.0), _MOST_LISTED_DESIGNS)
+        designs = rules.full_designs(most)
         if designs is None or not len(designs):
             return None
         listing = cls(intact, offered, rules.bits, [designs])
         for _ in range(objective.lost if isinstance(objective, WorstCase) else 0):
-            if listing.seconds > most_seconds or len(designs) > _MOST_LISTED_DESIGNS:
+            if listing.seconds > most_seconds or len(designs) > _LISTED_IN_A_SECOND:
                 return None
             designs = np.unique(np.concatenate([designs, *(designs[(designs & bit) > 0] ^ bit for bit in rules.bits)]))
             listing._layers.append(designs)

@@ -29,12 +29,14 @@ _EXCHANGE = 1.5
 _EXCHANGE_WITHIN_SITES = 0.25
 _EXTRA_ADDITION = 0.25  # for each sensor that is put in beyond `_MOST_REMOVED`
 
+# The most effort is ample. For sites and `survive`, whose passes are dearer than estimated, so many passes are too.
+_PASSES_FOR_EACH_CANDIDATE = 30
+
 # The search is done when it keeps coming back to its best value, unless it has hardly looked around.
 _RETURNS = 10  # since the last progress
-_LEAST_SHARE = 0.25  # of the most effort
-_PASSES_FOR_EACH_CANDIDATE = 10  # or so many, if that is less
+_LEAST_SHARE = 0.25  # of an ample effort
 _SINCE_PROGRESS = 1.5  # times the effort up to the last progress
-_QUIET_SHARE = 1 / 3  # of the most effort, after which a search without recent progress ends in any case
+_QUIET_SHARE = 1 / 3  # of an ample effort, after which a search without recent progress ends in any case
 _QUIET_SINCE_PROGRESS = 2.5
 
 # A walk that keeps coming back to one design leaves it, by replacing most of its sensors.
@@ -77,7 +79,9 @@ class _Walk:
 
         affordable = self._seconds() / objective.seconds(len(start))
         self.most_passes = max(affordable, _LEAST_PASSES)
-        self._least_passes = min(_LEAST_SHARE * self.most_passes, _PASSES_FOR_EACH_CANDIDATE * objective.count)
+        self._ample_passes = self.most_passes
+        if self._seconds() > _SECONDS:
+            self._ample_passes = min(self.most_passes, _PASSES_FOR_EACH_CANDIDATE * objective.count)
         self._patience = np.inf
         if affordable <= _SLOW and not self._is_packed:
             self._patience = max(_LEAST_PASSES * (affordable / _SLOW) ** 3, len(start))
@@ -95,10 +99,10 @@ class _Walk:
             return True
         if self.passes >= self._last_progress + self._patience:
             return True
-        quiet = max(_QUIET_SHARE * self.most_passes, _QUIET_SINCE_PROGRESS * self._last_progress, _LEAST_PASSES)
+        quiet = max(_QUIET_SHARE * self._ample_passes, _QUIET_SINCE_PROGRESS * self._last_progress, _LEAST_PASSES)
         if self.passes >= quiet and not self._is_packed:
             return True
-        has_looked_around = self.passes >= max(self._least_passes, _SINCE_PROGRESS * self._last_progress)
+        has_looked_around = self.passes >= max(_LEAST_SHARE * self._ample_passes, _SINCE_PROGRESS * self._last_progress)
         return has_looked_around and self._returns >= _RETURNS
 
     def step(self) -> None:
