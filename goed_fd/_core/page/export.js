@@ -58,6 +58,17 @@ function commandFor(choice) {
   return words.join(" ");
 }
 
+/** Each word is an element of its own, or a line could break between a flag's two hyphens. */
+function drawCommand(choice) {
+  const box = byId("command");
+  const [first, ...others] = commandFor(choice).split(" ");
+  box.replaceChildren(first);
+  for (const word of others) {
+    box.append(" ");
+    make(box, "span", {}, word);
+  }
+}
+
 function downloadSheet(choice) {
   const [header, ...lines] = data.sheet;
   let text = header + [...choice.chosen].map((index) => lines[index]).join("");

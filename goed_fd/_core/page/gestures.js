@@ -49,6 +49,7 @@ class Gestures {
       return;
     }
     this.hasDragged = true;
+    // The click that ends a drag then goes to the element, and not to the marker at which the drag began.
     this.element.setPointerCapture(event.pointerId);
     this.pointers.set(event.pointerId, to);
     const otherFinger = [...this.pointers.values()].find((pixel) => pixel !== to);

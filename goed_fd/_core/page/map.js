@@ -46,7 +46,7 @@ class CandidateMap {
     this.choice = choice;
     this.svg = byId("map");
     this.markerOf = new WeakMap();
-    this.gestures = new Gestures(this.svg, (from, to, factor) => this.move(from, to, factor));
+    new Gestures(this.svg, (from, to, factor) => this.move(from, to, factor));
     this.svg.addEventListener("click", (event) => this.click(event));
     this.svg.addEventListener("contextmenu", (event) => this.ruleSiteOut(event));
     this.svg.addEventListener("pointerover", (event) => this.describe(this.markerOf.get(event.target)));
@@ -95,7 +95,7 @@ class CandidateMap {
 
   click(event) {
     const marker = this.markerOf.get(event.target);
-    if (marker === undefined || this.gestures.hasDragged) {
+    if (marker === undefined) {
       return;
     }
     if (event.shiftKey) {

@@ -10,7 +10,7 @@ const table = new CandidateTable(choice);
 
 function drawWhatLimitsAffect() {
   summary.draw(limitIn("budget"));
-  byId("command").textContent = commandFor(choice);
+  drawCommand(choice);
 }
 
 function drawEverything() {

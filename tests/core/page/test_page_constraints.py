@@ -63,6 +63,15 @@ def test_the_page_offers_just_the_candidates_that_the_searches_allow(seed, explo
     assert indices(page, "#rows tr:not(.chosen):has(td:first-child input:enabled)") == allowed
 
 
+def test_another_kind_may_share_a_sensors_place(explore):
+    sensors = goed.Sensors([0.0, 0.0, 0.0, 0.5, 2.0], 1.0, kinds=["dip", "logger", "dip", "logger", "dip"])
+    criterion, _ = study("Gl", sensors, np.random.default_rng(0))
+    criterion.save("my study.npz")
+    page = explore(goed.place_sensors(criterion, 1, fixed=[0], min_distance=1.0))
+    assert sorted(indices(page, "#rows .open")) == [1, 4]
+    assert page.locator("#rows .barred", has_text="too near #0").count() == 2
+
+
 def test_clicks_leave_existing_and_forbidden_candidates_as_they_are(explore):
     design = goed.place_sensors(saved(), 2, fixed=[2], forbidden=[5, 3])
     page = explore(design)

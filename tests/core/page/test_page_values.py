@@ -84,6 +84,16 @@ def test_the_worst_loss(survive, explore):
     assert number_in(page, "#worst") == pytest.approx(worst**0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("gradient", [[9, 8, 1, 1], [1, 1, 8, 9], [9, 1, 1, 8]])
+def test_the_worst_two_are_found_wherever_they_stand(gradient, explore):
+    """Each sensor halves the variance of an unknown of its own."""
+    criterion = goed.from_matrices(goed.Sensors(np.arange(4.0), 1.0), np.eye(4), np.eye(4), gradient=gradient)
+    criterion.save("my study.npz")
+    page = explore(goed.place_sensors(criterion, 4, fixed=range(4), survive=2))
+    page.wait_for_function("() => document.getElementById('worst').textContent !== '…'")
+    assert number_in(page, "#worst") == pytest.approx((81 + 64 + 1) ** 0.5, rel=1e-3)
+
+
 def test_the_chance_of_a_wrong_call(explore):
     design = goed.place_sensors(saved("Exceedance"), 1, "greedy")
     low, high = (float(part.strip("%")) / 100 for part in explore(design).inner_text("#chance").split(" to "))
