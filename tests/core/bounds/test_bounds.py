@@ -8,6 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import goed_fd as goed
+from goed_fd._core.bounds.relaxation import LinearPart
 from studies import NAMES, field, study
 
 seeds = st.integers(0, 10**6)
@@ -50,3 +51,19 @@ def test_no_bound_is_above_the_optimum_where_sensors_share_a_dear_site(name):
         )
         assert goed.place_sensors(criterion, search="greedy", budget=26).bound <= best + 1e-12 * abs(best)
         assert goed.place_sensors(criterion, search="exhaustive", budget=26).value == pytest.approx(best, rel=1e-8)
+
+
+@given(seeds, st.integers(0, 3))
+def test_the_linear_part_of_gq_is_below_it_and_meets_it_with_every_candidate(seed, size):
+    random = np.random.default_rng(seed)
+    criterion, definition = study("Gq", goed.Sensors(np.arange(6.0), 1.0), random)
+    chosen = list(range(size))
+    part = LinearPart(criterion._study.objective, range(6)).given(chosen)
+
+    def linear(design):
+        B = part.jacobian[design].reshape(-1, 6)
+        return part.constant + np.trace(part.gradients.T @ np.linalg.solve(np.eye(6) + B.T @ B, part.gradients))
+
+    for design in (chosen, [*chosen, 4], [*chosen, 3, 5], list(range(6))):
+        assert linear(design) <= definition(design) * (1 + 1e-9)
+    assert linear(list(range(6))) == pytest.approx(definition(range(6)), rel=2e-3)

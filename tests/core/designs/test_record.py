@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import goed_fd as goed
@@ -33,3 +34,9 @@ def test_a_damaged_design_is_refused(tmp_path, change, message):
         (tmp_path / "design.json").write_text(content, encoding="utf-8")
         with pytest.raises(ValueError, match=expected):
             goed.Design.load(tmp_path / "design.json")
+
+
+def test_the_digest_of_irregular_points_is_the_released_one():
+    """Round coordinates would hide a change in how they are rounded."""
+    sensors = goed.Sensors(1e3 * np.sqrt(np.arange(1, 201)).reshape(100, 2), 1)
+    assert fingerprint(sensors) == "8acb9f3c48249f09f369912b726af908109066723d4eef22f85053ce8ce20b8d"
