@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -82,3 +83,17 @@ def test_the_set_up_finds_its_folder_without_gnu_realpath(tmp_path, given):
     with contextlib.chdir(tmp_path):
         run(ROOT / "scripts/install-firedrake", given, PATH=f"{tmp_path}:{os.environ['PATH']}", NOTE=tmp_path / "note")
     assert (tmp_path / "note").read_text(encoding="utf-8") == f"{tmp_path.resolve()}/new/env\n"
+
+
+@pytest.mark.serial
+def test_the_source_distribution_holds_the_package_and_no_tests(tmp_path):
+    """A part of the tests could not run, as they need their helpers, the demos and the manual."""
+    for folder in ("goed_fd", "tests"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "MANIFEST.in"):
+        shutil.copy(ROOT / name, tmp_path)
+    build = "import setuptools.build_meta as backend; backend.build_sdist('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, capture_output=True, check=True)
+    with tarfile.open(next(tmp_path.glob("dist/*.tar.gz"))) as archive:
+        names = [name.partition("/")[2] for name in archive.getnames()]
+    assert "goed_fd/_pde/linalg/sweeps.c" in names and not any(name.startswith("tests") for name in names)
