@@ -26,7 +26,8 @@ def stepper(new, load, wall=0.0):
     u = TrialFunction(V)
     v = TestFunction(V)
     a = (u * v + 0.2 * inner(grad(u), grad(v))) * dx
-    return fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, load * v * dx, new, DirichletBC(V, wall, 1)))
+    condition = wall if isinstance(wall, DirichletBC) else DirichletBC(V, wall, 1)
+    return fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, load * v * dx, new, condition))
 
 
 def steady(load, V):

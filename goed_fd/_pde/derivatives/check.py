@@ -197,8 +197,8 @@ class DerivativeCheck:
     def _mismatch_message(self, mismatch: Mismatch, what: str) -> str:
         causes = self.suspects()
         is_known = bool(causes)
-        if self.here.branch or not self.function.engine.READS_FORMS:
-            causes += _LOOP.format(f" at {self.here.branch}" if self.here.branch else "")
+        if self.here.branch:
+            causes += _LOOP.format(f" at {self.here.branch}")
         for kind, where in () if is_known else self.switches.items():
             causes += f" At {where} it may have a {kind} at this very m. {_SMOOTH}; or choose another point, with at=."
         causes = causes or (

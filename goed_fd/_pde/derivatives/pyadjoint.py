@@ -422,7 +422,10 @@ def diagnose(function: UserFunction, point: np.ndarray) -> str:
     with suppress(Exception):
         if cause := _unfollowed(_Recording(function, point)):
             return f' pyadjoint does not follow {cause}. engine="assembled" does.'
-    return f" Part of it may be off the tape, as values that pass through NumPy are.{_OTHER_ENGINE}"
+    return (
+        " Part of it may be off the tape, as values that pass through NumPy are, or the later passes of a loop whose "
+        f"iteration started converged.{_OTHER_ENGINE}"
+    )
 
 
 def interpolation(form: fd.Interpolate) -> Callable[[], fd.Function]:

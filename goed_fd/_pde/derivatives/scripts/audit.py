@@ -5,7 +5,7 @@ that the script computed, at the one point where it was recorded, and the tape's
 that value is refused. The other evidence is indirect, and gives a warning.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import firedrake as fd
@@ -18,11 +18,11 @@ from goed_fd._pde.derivatives.running import call_user
 from goed_fd._pde.derivatives.scripts.frozen import frozen_number, lost_numbers
 from goed_fd._pde.derivatives.scripts.loops import Updates, has_loop
 from goed_fd._pde.derivatives.scripts.replay import Replay, duplicate
-from goed_fd._pde.derivatives.scripts.steps import Step, places
+from goed_fd._pde.derivatives.scripts.steps import Step, places, places_of
+from goed_fd._pde.derivatives.scripts.untaped import missing_value
 from goed_fd._pde.linalg.layout import Layout
 from goed_fd._pde.linalg.sparse import owned, values
-from goed_fd._pde.support.errors import SolveError
-from goed_fd._pde.support.expressions import checksum
+from goed_fd._pde.support.errors import FlatModelError, SolveError
 from goed_fd._pde.support.parallel import anywhere, total
 
 REPRODUCED = 1e-6  # of the recorded value; an iterative solver may start from another guess in a replay
@@ -60,6 +60,7 @@ class Audit:
 
     def carry_out(self) -> None:
         """Raise, or warn of the first doubt."""
+        self._require_dependence()
         self._require_fixed_mesh()
         misses = []
         for point in self._possible_points():
@@ -96,7 +97,9 @@ class Audit:
     def miss(self, found: np.ndarray, expected: np.ndarray) -> float:
         """The relative difference between two results."""
         gap = self._norm(found - expected)
-        return gap and gap / (self._norm(expected) or gap)
+        if gap == 0:
+            return 0.0
+        return gap / (self._norm(expected) or gap)
 
     def _possible_points(self) -> list[np.ndarray]:
         """Where the script may have been recorded. A call of any of its functionals overwrites the tape's own note."""
@@ -123,6 +126,23 @@ class Audit:
             found.append(output.block_variable.saved_output)
         return [functional.scale * owned(one, self._comm) for one in found]
 
+    def _require_dependence(self) -> None:
+        replay = self._replay
+        control = places(replay.control.output)
+        if any(step.varying for step in replay.path) or control & places_of(replay.output):
+            return
+        is_overwritten = any(
+            step.writes & control and replay.control not in step.block.get_outputs() for step in replay.path
+        )
+        if is_overwritten:
+            cause = "The script assigns to the control. Make Control(m) after that, and before the model uses m."
+        else:
+            cause = (
+                "No recorded step leads from its control to its output. Call continue_annotation() before the script, "
+                "keep its tape uncleared, and pass m on with assign or interpolate."
+            )
+        raise FlatModelError(f"The {self._subject} does not depend on m. {cause}")
+
     def _require_fixed_mesh(self) -> None:
         output = self._replay.functional.functional
         if not isinstance(output, fd.Function):
@@ -136,7 +156,7 @@ class Audit:
 
     def _doubt_of_a_miss(self, miss: float) -> str:
         """No replay gives the recorded value. That proves the tape wrong, unless the recorded point has been lost."""
-        cause = self._unknown_value()
+        cause = missing_value(self._replay, self._comm)
         if cause or not self._was_called:
             raise ModelError(
                 f"A replay of the {self._subject} misses its recorded value by {miss:.2%}. {cause or _OFF_THE_TAPE} "
@@ -151,49 +171,10 @@ class Audit:
     def _doubt_at(self, point: np.ndarray, result: np.ndarray, updates: Updates) -> str:
         """The replay gives the recorded value at this point. Say what may be wrong with it elsewhere."""
         is_zero = not self._norm(point) or not self._norm(result)
-        if is_zero and (cause := self._unknown_value()):
+        cause = missing_value(self._replay, self._comm) if is_zero else ""
+        if cause:
             return f"was recorded at zero, which proves little. {cause}"
         return frozen_number(self._replay) or self._short_iteration(updates) or self._far_recording(point)
-
-    def _unknown_value(self) -> str:
-        """Sentences on a value that the output needs and the tape lacks, or "" if none can be seen."""
-        return self._constant_without_a_start() or self._field_written_off_the_tape()
-
-    def _constant_without_a_start(self) -> str:
-        steps = self._replay.tape_steps
-        path = set(self._replay.path)
-        unknown: dict[Hashable, fd.Constant] = {}
-        for step in steps:
-            if isinstance(step.outputs[0], fd.Constant):
-                unknown |= dict.fromkeys(step.writes, step.outputs[0])
-        for terminal, _ in self._replay.inputs:
-            for place in places(terminal):
-                unknown.pop(place, None)
-        for step in steps:
-            if step in path and not step.reads.isdisjoint(unknown):
-                return (
-                    "The script uses a Constant, such as the time, before it first assigns to it, and the tape does "
-                    "not hold that first value. Assign it once the recording has begun, as in t.assign(0.0)."
-                )
-            for place in step.writes:
-                unknown.pop(place, None)
-        return ""
-
-    def _field_written_off_the_tape(self) -> str:
-        """Look for an input that no step writes, and that no longer has the values which the tape noted."""
-        written = {place for step in self._replay.tape_steps for place in step.writes}
-        written |= places(self._replay.control.output)
-        read = {place for step in self._replay.path for place in step.reads}
-        for terminal, value in self._replay.inputs:
-            if not places(terminal) & read or places(terminal) & written:
-                continue
-            if anywhere(self._comm, checksum(terminal) != checksum(value)):
-                name = "A Constant" if isinstance(terminal, fd.Constant) else f"The Function {terminal.name()!r}"
-                return (
-                    f"{name} has changed without being taped, as by a write through .dat.data, and the tape has only "
-                    "its first values. Use assign or interpolate, and record the script again."
-                )
-        return ""
 
     def _short_iteration(self, updates: Updates) -> str:
         """Replay the loops that had converged, at a typical value of m, and see whether they still do."""
@@ -222,10 +203,13 @@ class Audit:
         if any(self._norm(point - centre) <= reach for centre in self._centres):
             return ""
         before_the_end = self._replay.tape_steps[: self._replay.tape_steps.index(path[-1])]
-        may_branch = not set(lost_numbers(self._replay.tape_steps)).isdisjoint(before_the_end)
-        if not may_branch and not has_loop(self._replay):
+        if not set(lost_numbers(self._replay.tape_steps)).isdisjoint(before_the_end):
+            risk = (
+                "One of its assembled numbers leads nowhere on the tape. If that ends a loop, decides a branch or is "
+                "used as a plain float, the tape is wrong elsewhere."
+            )
+        elif has_loop(self._replay):
+            risk = "Its loop keeps the number and the length of its steps, which cannot be checked elsewhere."
+        else:
             return ""
-        return (
-            "was recorded far from the prior mean. Its loops keep the length, and its branches the side, that they had "
-            "there, and that cannot be checked. Record it with the control at the prior mean."
-        )
+        return f"was recorded far from the prior mean. {risk} Record it with the control at the prior mean."

@@ -27,7 +27,7 @@ def _feedback(replay: Replay) -> dict[Step, list[fd.Function]]:
             sources[place] |= step.reads
     found = {}
     for step in replay.path:
-        if not step.varying or not hasattr(step.block, "lhs"):
+        if not step.varying or not step.is_solve:
             continue
         solution = step.outputs[0]
         fields = [one.output for one in step.block.get_dependencies() if isinstance(one.output, fd.Function)]

@@ -77,6 +77,8 @@ class Replay:
 
     Attributes
     ----------
+    control, output
+        Their block variables.
     tape_steps, path
         All steps of the tape; and those on which the output depends.
     inputs
@@ -87,15 +89,15 @@ class Replay:
     def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
         self.functional = functional
         self.control = functional.controls[0].block_variable
-        self._output = functional.functional.block_variable
+        self.output = functional.functional.block_variable
         blocks = list(functional.tape.get_blocks())
         self.tape_steps = steps_of(blocks, [self.control])
-        self.path = leading_to(places_of(self._output), self.tape_steps)
+        self.path = leading_to(places_of(self.output), self.tape_steps)
         count = self.tape_steps.index(self.path[-1]) + 1 if self.path else 0
         self._steps = self.tape_steps[:count]
 
         variables = [one for block in blocks for one in (*block.get_dependencies(), *block.get_outputs())]
-        self._variables = list(dict.fromkeys([*variables, self.control, self._output]))
+        self._variables = list(dict.fromkeys([*variables, self.control, self.output]))
         self._solvers = _linear_solvers(blocks)
         self._made = {variable for block in blocks for variable in block.get_outputs()}
         self.inputs: list[tuple[Terminal, Terminal]] = []
@@ -176,7 +178,7 @@ class Replay:
                 else:
                     _run(step)
                 after_step(step)
-            result = self._output.saved_output
+            result = self.output.saved_output
             if isinstance(result, TERMINALS):
                 result = duplicate(result)
         scale = self.functional.scale

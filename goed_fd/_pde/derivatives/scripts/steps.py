@@ -36,6 +36,11 @@ class Step:
         return [variable.output for variable in self.block.get_outputs()]
 
     @property
+    def is_solve(self) -> bool:
+        """Whether it solves an equation, as a projection does too."""
+        return hasattr(self.block, "lhs") and hasattr(self.block, "rhs")
+
+    @property
     def overwrites(self) -> set[Hashable]:
         """The places of which nothing older is left. To write one component of a field leaves the others."""
         return set() if any(map(_is_component, self.outputs)) else self.writes
@@ -56,6 +61,8 @@ def places_of(variable: Any) -> set[Hashable]:
         return places(variable.output)
     if isinstance(variable.output, fd.MeshGeometry):
         return places(variable.output.coordinates)
+    if isinstance(variable.output, fd.DirichletBC):  # its value is among the attributes
+        return set()
     return {variable}
 
 

@@ -11,7 +11,7 @@ from firedrake import Constant, Function, assemble, ds, dx, grad, inner
 import goed_fd as goed
 from dense import whole
 from goed_fd._pde.derivatives.scripts.frozen import _looks_typed, _origin
-from recorded import ENGINES, Recorded, heating, steady, stepper
+from recorded import ENGINES, Recorded, heating, steady
 
 
 def size(field):
@@ -128,23 +128,39 @@ def test_a_script_without_either_may_be_recorded_anywhere():
 def pumping(m, fault):
     V = m.function_space()
     T = Function(V)
-    old = Function(V)
+    old = Function(V, name="old")
     time = Constant(0.1)
     rate = Function(V, name="rate").assign(1.0, annotate=False)
-    solver = stepper(T, old + m * time * rate)
+    level = Function(V)
+    wall = fd.DirichletBC(V, 2 * level, 1)
+    solver = stepper(T, old + m * time * rate, wall)
     for step in range(3):
         solver.solve()
+        if fault == "state":
+            old.dat.data[:] = T.dat.data_ro
+            continue
         old.assign(T)
         if fault == "time":
             time.assign(float(time) + 0.1)
         elif fault == "rate":
             rate.dat.data[:] = step
+        elif fault == "level":
+            level.assign(m)
+        elif fault == "wall":
+            wall.set_value(float(step))
         else:
             old.dat.data[:] *= 0.5
     return T, assemble(T * dx)
 
 
-CAUSES = {"time": "Constant, such as the time, before", "rate": "'rate' has changed", "state": "Something has changed"}
+CAUSES = {
+    "time": "Constant, such as the time, before",
+    "rate": "'rate' has changed",
+    "level": "Function in a boundary value before",
+    "wall": "set_value",
+    "state": "'old' has changed",
+    "decay": "Something has changed",
+}
 
 
 @pytest.mark.parametrize("fault", CAUSES)
@@ -154,14 +170,15 @@ def test_a_replay_that_misses_names_one_cause(fault):
     assert [name for name, cause in CAUSES.items() if cause in str(caught.value)] == [fault]
 
 
-@pytest.mark.parametrize("fault", ["time", "rate"])
+@pytest.mark.parametrize("fault", ["time", "rate", "level", "state"])
 def test_agreement_at_zero_proves_nothing(fault):
-    with pytest.warns(UserWarning, match=f"recorded at zero.*{CAUSES[fault]}"):
+    cause = "solves one equation again and again" if fault == "state" else CAUSES[fault]
+    with pytest.warns(UserWarning, match=f"recorded at zero.*{cause}"):
         Recorded(lambda m: pumping(m, fault), start=0.0, mean=0.0).problem()
 
 
 def test_a_tape_that_can_no_longer_be_compared_with_its_script():
-    recorded = Recorded(lambda m: pumping(m, "state"))
+    recorded = Recorded(lambda m: pumping(m, "decay"))
     recorded.goal(recorded.modes[0])
     with pytest.warns(UserWarning, match="could not be checked against its script"):
         recorded.problem()
@@ -193,3 +210,12 @@ def test_a_control_that_moves_the_mesh():
 
     with pytest.raises(goed.ModelError, match="moves the mesh of its output"):
         Recorded(script).problem()
+
+
+def test_an_output_that_no_step_joins_to_the_control():
+    recorded = Recorded(one_solve)
+    recorded.tape.clear_tape()
+    with pytest.raises(goed.ModelError, match="does not depend on m. No recorded step"):
+        recorded.problem()
+    with pytest.raises(goed.ModelError, match="does not depend on m. The script assigns to the control"):
+        Recorded(lambda m: one_solve(m.assign(2.0))).problem()

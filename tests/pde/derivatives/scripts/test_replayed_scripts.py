@@ -137,7 +137,7 @@ def test_what_the_assembled_engine_follows(script):
 def test_the_pyadjoint_engine_names_the_one_thing_that_it_does_not_follow(script, cause):
     with pytest.raises(goed.ModelError, match=f'does not follow {cause}.*engine="assembled"') as caught:
         Recorded(script).variance("pyadjoint")
-    assert "NumPy" not in str(caught.value)
+    assert not any(other in str(caught.value) for other in ("NumPy", "loop"))
 
 
 @pytest.mark.parametrize("script", [time_in_a_constant, heating])
