@@ -213,7 +213,7 @@ class Observer:
         here, there = total(self.comm, table)
         with np.errstate(invalid="ignore"):  # a reading that is not finite is refused later
             gaps = abs(there - here)
-        for index in np.flatnonzero((gaps > _OF_THE_READING * abs(here)).any(axis=1)):
+        for index in np.flatnonzero((gaps > _OF_THE_READING * abs(here)).any(axis=1)).tolist():
             if gaps[index].max() > _OF_THE_NOISE * np.min(self.sensors.noise_std[index]):
                 raise SolveError(
                     f"The reading of {describe(self.sensors, index)} is not finite: the expression is singular there, "

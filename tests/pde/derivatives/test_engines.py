@@ -24,7 +24,6 @@ MODELS = AFFINE | NONLINEAR
 ENGINES = ["assembled", "pyadjoint"]
 ROOT = Path(__file__).parents[3]
 NOT_FOLLOWED_BY_PYADJOINT = {
-    "reassigned_constant",
     "constants_given_integers_lists_and_expressions",
     "gradient_in_a_continuous_space",
     "point_sources_and_weighted_sums",

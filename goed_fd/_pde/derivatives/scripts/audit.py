@@ -77,7 +77,6 @@ class Audit:
                 break
         else:
             doubt = self._doubt_of_a_miss(min(misses, default=1.0))
-        doubt = self._comm.bcast(doubt)
         if doubt:
             warn(self._comm, f"The {self._subject} {doubt} {_PLAIN}")
 
@@ -162,7 +161,7 @@ class Audit:
                 f"A replay of the {self._subject} misses its recorded value by {miss:.2%}. {cause or _OFF_THE_TAPE} "
                 f"{_PLAIN}"
             )
-        return frozen_number(self._replay) or (
+        return self._frozen_number() or (
             "could not be checked against its script: no replay gives the recorded value, at the control's present "
             "value or at the prior mean, and calls have overwritten the point where it was recorded. Record it again "
             "at the prior mean."
@@ -174,7 +173,11 @@ class Audit:
         cause = missing_value(self._replay, self._comm) if is_zero else ""
         if cause:
             return f"was recorded at zero, which proves little. {cause}"
-        return frozen_number(self._replay) or self._short_iteration(updates) or self._far_recording(point)
+        return self._frozen_number() or self._short_iteration(updates) or self._far_recording(point)
+
+    def _frozen_number(self) -> str:
+        """All ranks must agree, though a script's plain numbers may differ between them."""
+        return max(self._comm.allgather(frozen_number(self._replay)))
 
     def _short_iteration(self, updates: Updates) -> str:
         """Replay the loops that had converged, at a typical value of m, and see whether they still do."""

@@ -11,7 +11,7 @@ from firedrake import Constant, Function, assemble, ds, dx, grad, inner
 import goed_fd as goed
 from dense import whole
 from goed_fd._pde.derivatives.scripts.frozen import _looks_typed, _origin
-from recorded import ENGINES, Recorded, heating, steady
+from recorded import ENGINES, Recorded, heating, steady, stepper
 
 
 def size(field):
