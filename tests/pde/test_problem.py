@@ -204,3 +204,8 @@ def test_a_singular_pde_is_not_passed_in_silence(V):
 
     with pytest.raises((UserWarning, goed.SolveError), match="singular"):
         problem_of(V, forward, check=False)
+
+
+def test_a_problem_prints_its_sizes_and_whether_it_is_checked(small):
+    text = repr(small.problem(check=False))
+    assert "64 unknowns, 16 candidates and 16 readings. The model is affine. Its derivatives are not checked" in text

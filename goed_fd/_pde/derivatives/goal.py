@@ -91,6 +91,11 @@ class Expansion:
         """Whether the expansion is known to be exact."""
         return (bool(self.taped.affine) or self.taped.is_its_expansion) and not self.corrections
 
+    @property
+    def width(self) -> int:
+        """How many columns to give `curvature` at a time, if each call factorises steps again. Otherwise zero."""
+        return self.taped.hessian_width if self.taped.sweep_width else 0
+
     def _number(self, blocks: Blocks) -> np.ndarray:
         pairs = zip(self._weights, blocks, strict=True)
         return total(self._comm, sum((w[:, 0] @ b for w, b in pairs if w is not None and b is not None), np.zeros(1)))

@@ -71,6 +71,8 @@ class Taped:
         The loosest relative tolerance of its solves.
     absolute_tolerance
         A call that gives the loosest absolute one, as a share of its equation's terms. It may take a sweep.
+    sweep_width
+        If each sweep has to factorise steps again, how many columns it can carry within the memory. Otherwise zero.
     hessian_width
         How many columns a Hessian action should take at a time, so that the states which it keeps fit in memory.
     shared
@@ -94,6 +96,7 @@ class Taped:
     branch: str = ""
     inexactness: float = 0.0
     absolute_tolerance: Callable[[], float] = float
+    sweep_width: int = 0
     hessian_width: int = 32
     shared: list = field(default_factory=list)
 

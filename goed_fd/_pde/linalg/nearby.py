@@ -15,8 +15,10 @@ _RESIDUAL_SLACK = 100  # the residual only confirms the estimate of the error, w
 
 def solve_nearby(
     matrix: PETSc.Mat, factors: Inverse, right: np.ndarray, fields: Sequence[slice], rtol: float, most: int
-) -> np.ndarray | None:
-    """Solve for the owned rows `right`, of shape ``(rows,)``. Gives ``None`` if that takes over `most` iterations.
+) -> tuple[np.ndarray | None, int]:
+    """Solve for the owned rows `right`, of shape ``(rows,)``. Returns the solution and the iterations that it took.
+
+    The solution is ``None`` as soon as it seems to need over `most` iterations.
 
     The method is generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983), preconditioned by `factors`.
     The preconditioned residual estimates the error. That must be below `rtol` times the solution in each of the
@@ -28,7 +30,7 @@ def solve_nearby(
     residual = right.copy()
     first_norm = _norms(comm, right, [slice(None)])[0]
     if first_norm == 0:
-        return solution
+        return solution, 0
     directions = np.empty((most, len(right)))
     images = np.empty((most, len(right)))  # the matrix times each direction; they are orthonormal
     for done in range(most):
@@ -38,24 +40,24 @@ def solve_nearby(
         left = _norms(comm, residual, [slice(None)])[0] / first_norm
         error = max(np.max(errors / np.where(sizes > 0, sizes, 1.0)), left / _RESIDUAL_SLACK)
         if not np.isfinite(errors).all():
-            return None
+            break
         if error <= rtol:
-            return solution + correction
+            return solution + correction, done + 1
         if done >= _FIRST_JUDGED and error > rtol ** (done / most):
-            return None
+            break
         source.array_w[:] = correction
         matrix.mult(source, target)
         overlaps = total(comm, images[:done] @ target.array_r)
         image = target.array_r - overlaps @ images[:done]
         length = _norms(comm, image, [slice(None)])[0]
         if not 0 < length < np.inf:
-            return None
+            break
         images[done] = image / length
         directions[done] = (correction - overlaps @ directions[:done]) / length
         step = total(comm, images[done : done + 1] @ residual)[0]
         solution += step * directions[done]
         residual -= step * images[done]
-    return None
+    return None, done + 1
 
 
 def _norms(comm: MPI.Comm, vector: np.ndarray, parts: Sequence[slice]) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -62,15 +63,71 @@ class Operator(Protocol):
     def __matmul__(self, block: np.ndarray) -> np.ndarray: ...
 
 
+def _suits_kernel(mat: PETSc.Mat) -> bool:
+    """The kernel first copies every row of the block, which does not pay if the matrix reads only a few."""
+    return mat.getType() == "seqaij" and mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] >= mat.local_size[1] > 0
+
+
+def _product(mat: PETSc.Mat, block: np.ndarray, suits_kernel: bool) -> np.ndarray:
+    """``mat @ block``, by products.c or by PETSc."""
+    height, width = mat.local_size
+    columns = block.shape[1]
+    result = np.empty((height, columns), order="F")
+    if suits_kernel and columns >= _WIDTH // 2 and len(block) == width and kernels("products"):
+        source = np.asfortranarray(block, dtype=float)
+        work = np.empty(_WIDTH * width)
+        handle = ctypes.c_void_p(mat.handle)
+        code = kernels("products").multiply(handle, pointer(source), pointer(result), columns, pointer(work))
+        if code:
+            raise PETSc.Error(code)
+    elif columns:
+        row_layout, column_layout = mat.getSizes()
+        with dense(block, column_layout, mat.comm) as given, dense(result, row_layout, mat.comm) as target:
+            mat.matMult(given, result=target)
+    return result
+
+
+class _Split:
+    """A distributed matrix as this rank's own block, for the kernel, and the few entries in other ranks' columns."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self._comm = mat.comm.tompi4py()
+        self._own = mat.getDiagonalBlock()
+        self._suits_kernel = _suits_kernel(self._own)
+        first, last = mat.getOwnershipRangeColumn()
+        starts, columns, entries = mat.getValuesCSR()
+        outside = np.flatnonzero((columns < first) | (columns >= last))
+        self._rows, row_numbers = np.unique(np.searchsorted(starts, outside, "right") - 1, return_inverse=True)
+        ghosts, ghost_numbers = np.unique(columns[outside], return_inverse=True)
+        shape = (len(self._rows), len(ghosts))
+        self._coupling = scipy.sparse.csr_matrix((entries[outside], (row_numbers, ghost_numbers)), shape)
+        edges = np.searchsorted(ghosts, mat.getOwnershipRangesColumn())
+        asked = self._comm.alltoall(np.split(ghosts, edges[1:-1]))
+        self._sent_rows = np.concatenate(asked) - first
+        self._sent = np.array([len(some) for some in asked])
+        self._received = np.diff(edges)
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        columns = block.shape[1]
+        outgoing = np.ascontiguousarray(block[self._sent_rows], dtype=float)
+        incoming = np.empty((self._received.sum(), columns))
+        self._comm.Alltoallv([outgoing, self._sent * columns], [incoming, self._received * columns])
+        if all(self._own.size):
+            result = _product(self._own, block, self._suits_kernel)
+        else:
+            result = np.zeros((self._own.size[0], columns), order="F")
+        result[self._rows] += self._coupling @ incoming
+        return result
+
+
 class Sparse:
     """A distributed sparse matrix."""
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
-        self._height, self._width = mat.local_size
         entries = mat.getInfo(PETSc.Mat.InfoType.LOCAL)
-        self._suits_kernel = mat.getType() == "seqaij" and entries["nz_used"] >= self._width > 0
-        count(self, 12 * entries["nz_allocated"] + 20 * self._height)
+        self._suits_kernel = _suits_kernel(mat)
+        count(self, 12 * entries["nz_allocated"] + 20 * mat.local_size[0])
 
     @classmethod
     def from_entries(
@@ -92,18 +149,14 @@ class Sparse:
         """The transpose, stored: PETSc's transposed product with a dense block is ten times slower."""
         return Sparse(self.mat.transpose(PETSc.Mat()))
 
+    @cached_property
+    def _split(self) -> "_Split":
+        return _Split(self.mat)
+
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
-        result = np.empty((self._height, block.shape[1]), order="F")
-        if self._suits_kernel and block.shape[1] >= _WIDTH // 2 and len(block) == self._width and kernels("products"):
-            source, work = np.asfortranarray(block, dtype=float), np.empty(_WIDTH * self._width)
-            handle, multiply = ctypes.c_void_p(self.mat.handle), kernels("products").multiply
-            if code := multiply(handle, pointer(source), pointer(result), block.shape[1], pointer(work)):
-                raise PETSc.Error(code)
-        elif block.shape[1]:
-            (row_layout, column_layout), comm = self.mat.getSizes(), self.mat.comm
-            with dense(block, column_layout, comm) as given, dense(result, row_layout, comm) as target:
-                self.mat.matMult(given, result=target)
-        return result
+        if block.shape[1] >= _WIDTH // 2 and self.mat.getType() == "mpiaij":
+            return self._split @ block
+        return _product(self.mat, block, self._suits_kernel)
 
     def times(self, other: "Sparse") -> "Sparse":
         """The product with another sparse matrix."""
@@ -159,12 +212,16 @@ class Outer:
     """``left @ right.T``, for two narrow blocks."""
 
     def __init__(self, left: np.ndarray, right: np.ndarray, comm: MPI.Comm) -> None:
-        self._left, self._right, self._comm = left, right, comm
+        self._left = left
+        self._right = right
+        self._comm = comm
 
     @classmethod
     def column(cls, entries: np.ndarray, comm: MPI.Comm) -> "Outer":
         """Multiplies `entries` by a number."""
-        return cls(entries.reshape(-1, 1), np.ones((int(comm.rank == 0), 1)), comm)
+        left = entries.reshape(-1, 1)
+        count(left, left.nbytes)
+        return cls(left, np.ones((int(comm.rank == 0), 1)), comm)
 
     @property
     def T(self) -> "Outer":

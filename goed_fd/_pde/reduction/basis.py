@@ -1,5 +1,6 @@
 """The few directions that sensors can see. docs/explanation/method.md compares the ways to find them."""
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,9 @@ from goed_fd._pde.support.parallel import Communicators, first_ranks_result
 
 LEAST_RANK = 32  # A truncated basis keeps so many directions, so that very noisy sensors are still told apart.
 _VERIFYING_BLOCK = 8
+_WIDE_BLOCK = 64  # From here on, a block can spare some columns to verify.
+_WIDEST_BLOCK = 256  # Few problems have a higher rank.
+_LEAST_KRYLOV_SWEEPS = 4  # Two steps, each with an adjoint and a tangent sweep.
 _HUGE_READING = 1e4  # In units of its noise, a reading above this makes what an orthonormalisation drops count.
 _HUGE_EIGENVALUE = 1e12  # Beside this, rounding is as large as the eigenvalues that a truncated basis should keep.
 _SEARCHING = "Finding what the sensors see"
@@ -26,10 +30,16 @@ class Action(Protocol):
 
     space: WhiteSpace
     size: int
+    sweep_width: int
+    """How many columns to take at once, if each call has to factorise the model's steps again. Otherwise zero."""
 
     def apply(self, whitened: np.ndarray) -> np.ndarray: ...
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray: ...
+
+
+def _width(operator: Action) -> int:
+    return max(operator.space.width, operator.sweep_width)
 
 
 def _tangents(operator: Action, fields: np.ndarray, comms: Communicators) -> np.ndarray:
@@ -39,13 +49,13 @@ def _tangents(operator: Action, fields: np.ndarray, comms: Communicators) -> np.
         return operator.apply(fields[:, batch])
 
     shape = (operator.size, fields.shape[1])
-    return comms.columns(of_batch, shape, operator.space.width, "Finding how the readings respond")
+    return comms.columns(of_batch, shape, _width(operator), "Finding how the readings respond")
 
 
 def _adjoints(operator: Action, weights: np.ndarray, comms: Communicators) -> np.ndarray:
     """``B*`` on a wide block, in shared batches."""
     shape = (operator.space.rows, weights.shape[1])
-    return comms.columns(lambda batch: operator.adjoint(weights[:, batch]), shape, operator.space.width, _SEARCHING)
+    return comms.columns(lambda batch: operator.adjoint(weights[:, batch]), shape, _width(operator), _SEARCHING)
 
 
 class Basis(NamedTuple):
@@ -74,7 +84,7 @@ def exact(operator: WhitenedForward, comms: Communicators) -> Basis:
         return model.gradients(np.eye(batch.stop - batch.start), operator.rows[order[batch]])
 
     def all_gradients() -> np.ndarray:
-        return comms.columns(gradients_of, (space.rows, operator.size), space.width, _SEARCHING)
+        return comms.columns(gradients_of, (space.rows, operator.size), _width(operator), _SEARCHING)
 
     def readings_from(coordinates: np.ndarray) -> np.ndarray:
         """A gradient's coordinates in the basis are what its reading takes from each direction."""
@@ -146,21 +156,23 @@ def _krylov_space(operator: Action, comms: Communicators, threshold: float) -> B
     The weights and the readings have ``operator.size`` rows, which every rank holds.
     """
     space = operator.space
+    block = max(KRYLOV_BLOCK, min(operator.sweep_width, _WIDEST_BLOCK))
+    is_wide = block >= _WIDE_BLOCK
     random = np.random.default_rng(0)
     fields = Growing(np.zeros((space.rows, 0)))
     readings = Growing(np.zeros((operator.size, 0)))
     used_weights = Growing(np.zeros((operator.size, 0)))
-    weights = random.standard_normal((operator.size, min(KRYLOV_BLOCK, operator.size)))
+    weights = random.standard_normal((operator.size, min(block, operator.size)))
     is_verifying = False
     while True:
-        rank = fields.block.shape[1] + KRYLOV_BLOCK
+        rank = fields.block.shape[1] + block
         # The fields are held twice while they are rotated.
         numbers = memory_needed(space, 2 * rank, operator.size // 2)
         hint = "Ask for a lower rank=, or use more ranks for the mesh."
         memory.require(comms, numbers, f"A basis of rank {rank}", hint)
 
         used = used_weights.block
-        if used.shape[1] + KRYLOV_BLOCK < operator.size:
+        if used.shape[1] + block < operator.size:
             weights, _ = np.linalg.qr(weights - combine(used, used.T @ weights))
         fresh = space.extension(fields.block, _adjoints(operator, weights, comms), comms)
         images = _tangents(operator, fresh, comms)
@@ -172,12 +184,17 @@ def _krylov_space(operator: Action, comms: Communicators, threshold: float) -> B
         is_exhausted = comms.agreed(largest <= 2 * threshold)
         if is_exhausted and is_verifying:
             return Basis(fields.block, readings.block)
-        is_verifying = is_exhausted
-        if is_verifying:
+        is_verifying = is_exhausted or is_wide
+        if is_wide and not is_exhausted:
+            # Sweeps are dear, so every step has room for the random weights that may end the search.
+            strongest = images @ np.linalg.eigh(images.T @ images).eigenvectors[:, -(block - _VERIFYING_BLOCK) :]
+            filling = random.standard_normal((operator.size, block - strongest.shape[1]))
+            weights = comms.on_root(partial(np.hstack, [strongest, filling]))
+        elif is_verifying:
             weights = random.standard_normal((operator.size, _VERIFYING_BLOCK))
         else:
             # Random weights fill in for directions that have run out.
-            filling = random.standard_normal((operator.size, KRYLOV_BLOCK - images.shape[1]))
+            filling = random.standard_normal((operator.size, block - images.shape[1]))
             weights = np.hstack([images, filling])
 
 
@@ -187,4 +204,6 @@ def exact_is_cheaper(operator: WhitenedForward, comms: Communicators) -> bool:
     needed_bytes = 8 * memory_needed(operator.space, columns, operator.size)
     if needed_bytes > memory.allowance(comms):
         return False
+    if columns <= _LEAST_KRYLOV_SWEEPS * min(operator.sweep_width, _WIDEST_BLOCK):
+        return True
     return costs.exact_basis_seconds(operator) <= max(costs.NEGLIGIBLE_SECONDS, costs.krylov_basis_seconds(operator))

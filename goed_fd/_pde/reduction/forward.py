@@ -105,8 +105,12 @@ class WhitenedForward:
     """``B = Σ^-½ F C^½`` for the rows of a `noise`: from whitened unknowns to readings with unit, independent noise."""
 
     def __init__(self, model: Linearisation, noise: Noise) -> None:
-        self.model, self.noise, self.rows = model, noise, noise.rows
-        self.space, self.size = model.prior.space, len(noise.rows)
+        self.model = model
+        self.noise = noise
+        self.rows = noise.rows
+        self.space = model.prior.space
+        self.size = len(noise.rows)
+        self.sweep_width = model.taped.sweep_width
 
     def apply(self, whitened: np.ndarray) -> np.ndarray:
         """``B``. All ranks get the result."""

@@ -68,7 +68,7 @@ Maker: TypeAlias = Callable[[], Quantity]
 
 
 def _restrict(
-    space: WhiteSpace, operator: BlockMap, basis: np.ndarray, comms: Communicators, label: str
+    space: WhiteSpace, operator: BlockMap, basis: np.ndarray, comms: Communicators, label: str, width: int = 0
 ) -> tuple[np.ndarray, float]:
     """A self-adjoint operator on a basis, and the squared norm of what it maps out of the basis's span."""
     rank = basis.shape[1]
@@ -78,7 +78,7 @@ def _restrict(
         images = operator(basis[:, batch])
         return np.vstack([space.inner(basis, images), space.dots(images, images)])
 
-    found = comms.columns(columns, (rank + 1, rank), space.width, label)
+    found = comms.columns(columns, (rank + 1, rank), max(space.width, width), label)
     matrix = found[:-1]
     leaving = float(found[-1].sum() - np.square(matrix).sum())
     return (matrix + matrix.T) / 2, max(leaving, 0.0)
@@ -158,6 +158,7 @@ class ExpandedGoal:
         self._counts = problem.counts
         self._settings = settings
         self._curvature = expansion.curvature if expansion and expansion.second_order else None
+        self._width = expansion.width if expansion else 0
         self.second_order = self._curvature is not None
         gradient = expansion.gradient_at(prior.mean) if expansion else np.zeros((len(prior.mean), 1))
         self.gradient = prior.whiten(gradient)
@@ -206,7 +207,7 @@ class ExpandedGoal:
         if not self.second_order:
             return linear
         # The variance is ``½ tr(H²)``. What leaves the basis stands twice in H, so its whole square is a constant.
-        hessian, leaving = _restrict(self._prior.space, self.hessian, basis, comms, _CURVATURE)
+        hessian, leaving = _restrict(self._prior.space, self.hessian, basis, comms, _CURVATURE, self._width)
         return Projection(linear.gradients, [Hessian.of(hessian)], linear.rest + leaving)
 
     def project_roughly(

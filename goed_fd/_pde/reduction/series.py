@@ -27,6 +27,8 @@ class CompressedSeries:
     `counts` has the number of rows that each candidate has then.
     """
 
+    sweep_width = 0
+
     def __init__(self, forward: WhitenedForward, comms: Communicators, negligible: float) -> None:
         self.space = forward.space
         self._forward = forward

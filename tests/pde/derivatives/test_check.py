@@ -386,9 +386,6 @@ def test_beyond_the_allowance_matrices_are_made_again(monkeypatch):
     assert growth[0] < growth[1] / 3
     monkeypatch.setenv("GOED_MEMORY_GB", "1e-5")
     assert_curvature(spaces, forward)
-    monkeypatch.setenv("GOED_MEMORY_GB", "1e-7")
-    with pytest.raises(MemoryError, match="states.*GOED_MEMORY_GB"):
-        tape(as_list(forward), layout, np.ones(layout.rows))
 
 
 def test_hessian_batches_are_wider_where_each_has_to_factorise_again(monkeypatch):

@@ -196,6 +196,13 @@ def test_without_a_private_name_auto_says_so_once_and_uses_pyadjoint(usual):
 
 
 @pytest.mark.serial
+def test_the_assembled_engine_needs_no_block_for_a_solve(usual):
+    without = "import firedrake.adjoint, firedrake.adjoint_utils.blocks as blocks; del blocks.SolveVarFormBlock"
+    value, engine, _, *messages = in_a_process(without)
+    assert (value, engine, messages) == (usual[0], "assembled", [])
+
+
+@pytest.mark.serial
 def test_a_newer_firedrake_is_tried_and_kernels_that_do_not_compile_only_warn(usual, tmp_path):
     shutil.copytree(ROOT / "goed_fd", tmp_path / "goed_fd")
     for source in tmp_path.rglob("*.c"):

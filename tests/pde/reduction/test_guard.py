@@ -100,3 +100,30 @@ def test_readings_that_tell_nothing_are_warned_of():
         problem_of(lambda m: head(m) - head(m))
     with pytest.warns(UserWarning, match="noise_std of candidate 1 .* boundary condition"):
         problem_of(lambda m: head(m) - 1, goed.Sensors([(0.5, 0.5), (0, 0.45)], [0.01, 1e-13]))
+
+
+def test_one_kind_that_tells_nothing_is_named():
+    head = Aquifer().confined
+    sensors = goed.Sensors(POINTS, 0.01, kinds=["level", "change"] * 3)
+    with pytest.warns(UserWarning, match="No reading of the kind 'change' changes.*deepcopy"):
+        problem_of(lambda m: {"level": head(m), "change": head(m) - head(m)}, sensors)
+
+
+@pytest.mark.parametrize("atol", [1e-5, 1e-4])
+def test_a_warm_start_with_an_absolute_tolerance_raises_no_alarm(atol):
+    def variance(parameters):
+        aquifer = Aquifer()
+        aquifer.solver = fd.LinearVariationalSolver(aquifer.solver._problem, solver_parameters=parameters)
+        problem = problem_of(aquifer.confined)
+        return goed.GqOptimal(problem, outflow(aquifer.confined))([1, 3])
+
+    loose = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": atol}
+    assert variance(loose) == pytest.approx(variance(None), rel=0.01)
+
+
+def test_an_absolute_tolerance_excuses_no_wrong_derivative():
+    aquifer = Aquifer()
+    loose = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e-4}
+    aquifer.solver = fd.LinearVariationalSolver(aquifer.solver._problem, solver_parameters=loose)
+    with pytest.raises(goed.ModelError, match="differs from finite differences"):
+        problem_of(lambda m: aquifer.confined(m) + 0.05 * STEPS["through NumPy"](m, m))

@@ -43,13 +43,16 @@ from goed_fd._pde.linalg.sparse import owned
 from goed_fd._pde.support import memory
 from goed_fd._pde.support.errors import SolveError
 from goed_fd._pde.support.parallel import Communicators
+from goed_fd._pde.support.scratch import Store
 from goed_fd._pde.support.types import Blocks, Expression
 
 NAME, READS_FORMS = "assembled", True
 _PROCESS_BYTES = 1e9  # Firedrake itself, and the Python objects of a long tape
-_SHARE_FOR_COSTLY_SWEEPS = 1 / 3
+_SHARE_FOR_SWEEPS = 1 / 3  # of the allowance
+_SHARE_FOR_STATES = 1 / 2  # of the room. Later states go to disk
+_WIDEST = 512  # columns, whose solves cost about as much as the factorisation that they share
 _SHARE_FOR_SOLUTIONS = 1 / 4  # of the room, for solves that later runs may repeat
-_BATCH_BYTES = 2**28
+_BATCH_BYTES = 2**28  # for a Hessian action, if narrower ones cost no more
 _calculi: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # tapes with one layout share their symbolic work
 
 sharing, interpolation = shared_factorisations, RepeatedInterpolation
@@ -60,14 +63,27 @@ def _room(allowance: float) -> float:
     return max((allowance - _PROCESS_BYTES) / 2, allowance / 4)
 
 
-def _hessian_width(graph: Graph, allowance: float, comm: MPI.Comm) -> int:
-    """Where each sweep has to factorise steps again, fewer sweeps are worth far more memory."""
-    solvers = [step.solver for step in graph.steps if isinstance(step.solver, Stored)]
-    room: float = _BATCH_BYTES
-    if not all(solver.is_kept for solver in solvers):
-        room = max(room, _SHARE_FOR_COSTLY_SWEEPS * allowance)
-    column_bytes = 8 * max(graph.kept_rows, 1) / comm.size
-    return max(8, int(room / column_bytes) // 8 * 8)  # the solvers work in eights
+def _store(comm: MPI.Comm, allowance: float) -> Store:
+    return Store(comm, _SHARE_FOR_STATES * _room(allowance), allowance)
+
+
+def _eights(columns: float) -> int:
+    """The solvers work on eight columns at a time."""
+    return max(8, int(columns) // 8 * 8)
+
+
+def _widths(graph: Graph, rows: list[int], allowance: float, comm: MPI.Comm) -> tuple[int, int]:
+    """The `sweep_width` and the `hessian_width` of a `Taped`.
+
+    Where each sweep has to factorise steps again, fewer sweeps are worth far more memory.
+    """
+    sweep_room = _SHARE_FOR_SWEEPS * allowance
+    kept_bytes = 8 * max(graph.kept_rows, 1) / comm.size
+    if all(step.solver.is_kept for step in graph.steps if isinstance(step.solver, Stored)):
+        return 0, _eights(min(_BATCH_BYTES, sweep_room) / kept_bytes)
+    live_bytes = 8 * max(comm.allreduce(graph.most_live_rows(rows), MPI.MAX), 1)
+    sweep_width = _eights(min(sweep_room / live_bytes, _WIDEST))
+    return sweep_width, _eights(min(sweep_room / (live_bytes + kept_bytes), _WIDEST))
 
 
 def _loosest(tolerances: list[Callable[[], float]]) -> float:
@@ -76,7 +92,7 @@ def _loosest(tolerances: list[Callable[[], float]]) -> float:
 
 def _record(function: UserFunction, point: np.ndarray, allowance: float) -> Recording:
     try:
-        return Recording(function, point, allowance)
+        return Recording(function, point, _store(function.layout.comm, allowance))
     except (ModelError, SolveError):
         raise
     except (AttributeError, NotImplementedError, RuntimeError, TypeError, ValueError) as error:
@@ -101,7 +117,8 @@ def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> T
             return None
         recorded = recording.tape
         altered = recorded.altered()
-        found = factor(recording, calculus, room, weights)
+        found = factor(recording, calculus, room, _SHARE_FOR_SWEEPS * allowance, weights)
+    sweep_width, hessian_width = _widths(found.graph, recorded.rows, allowance, comm)
     return Taped(
         point=point,
         weights=weights,
@@ -119,7 +136,8 @@ def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> T
         branch=recorded.branch,
         inexactness=max((one.tolerance for one in recording.path if isinstance(one, Solve)), default=0.0),
         absolute_tolerance=cache(partial(_loosest, found.absolute_tolerances)),
-        hessian_width=_hessian_width(found.graph, allowance, comm),
+        sweep_width=sweep_width,
+        hessian_width=hessian_width,
         shared=[solutions, *offer(found.solvers)],
     )
 
@@ -145,8 +163,10 @@ def restoring(function: UserFunction) -> AbstractContextManager:
 
 def diagnose(function: UserFunction, point: np.ndarray) -> str:
     """What left the tape."""
+    comm = function.layout.comm
+    store = _store(comm, memory.allowance(Communicators(comm)))
     with announce(f"Running {function.what} again, to find what is wrong"):
-        return called_functional(function, point) or suspects(function, point)
+        return called_functional(function, point) or suspects(function, point, store)
 
 
 @contextmanager
@@ -168,7 +188,7 @@ def history() -> Iterator[History | None]:
 @untaped()
 def try_out(thoroughly: bool) -> None:
     """Raise unless the hooks can be set. On a release that has not been tested, differentiate a small model too."""
-    with recording_in(Tape(MPI.COMM_SELF, np.inf)), shared_factorisations():
+    with recording_in(Tape(MPI.COMM_SELF, Store(MPI.COMM_SELF))), shared_factorisations():
         pass
     if not thoroughly:
         return

@@ -83,7 +83,7 @@ class _Lent:
         self.exact: Factors | None = None
         self.nearby: list[Factors] = []
         self.rtol = _EXACT
-        self.has_given_up = False
+        self.solves_saved = 0  # against factorising, in the user's present solve
 
     @cached_property
     def _fields(self) -> list[slice]:
@@ -111,8 +111,10 @@ class _Lent:
         factors = self.nearby.pop(0) if len(self.nearby) > 1 else self.nearby[0]
         # The user's factorisation gains about this much from more ranks, and a solve for one column nothing.
         most = int(factors.SOLVES_PER_FACTORISATION / self._V.comm.size**0.5)
-        solution = solve_nearby(matrix, factors, right, self._fields, self.rtol, most)
-        self.has_given_up = solution is None
+        solution, iterations = solve_nearby(matrix, factors, right, self._fields, self.rtol, most)
+        self.solves_saved -= iterations
+        if solution is not None:
+            self.solves_saved += most
         return solution
 
     def apply(self, pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec) -> None:
@@ -224,14 +226,14 @@ class _Sharing:
         lent = ours.getPythonContext()
         lent.nearby = nearby
         lent.rtol = _NEWTON_STEP if _corrects_its_steps(solver) else _EXACT
-        lent.has_given_up = False
+        lent.solves_saved = 0
         ksp.setPC(ours)
         try:
             return solve(solver, *arguments, **options)
         finally:
             ksp.setPC(theirs)
             self.release(keep=_RECENT)
-            if lent.has_given_up:  # each failure in a row doubles the pause, so that few iterations are wasted
+            if lent.solves_saved < 0:  # each loss in a row doubles the pause, so that few iterations are wasted
                 self._resume_at[equation] = self.solves[equation] + 2 ** self._failures[equation] - 1
                 self._failures[equation] += 1
             elif nearby:

@@ -57,7 +57,7 @@ class Builder:
 
     def __init__(self, recording: Recording, calculus: Calculus, room: float, second_order: bool) -> None:
         self.comm, self.calculus, self.second_order = recording.comm, calculus, second_order
-        self.matrices, self.tape = Matrices(calculus, self.comm, room), recording.tape
+        self.matrices, self.tape = Matrices(calculus, self.comm, room, recording.tape.store), recording.tape
         self.steps: list[Step] = []
         self.solvers: list[tuple[Solve, Stored]] = []
         self.absolute_tolerances: list[Callable[[], float]] = []
@@ -124,7 +124,7 @@ class Builder:
             variable = None
             if self.active(template, values):
                 self.interpolate(variable := self.new(rows(V)), inner.ufl_operands[0], V, checkpoint, options)
-            checkpoint = {**checkpoint, field: Saved(variable, Values(read(field)))}
+            checkpoint = {**checkpoint, field: Saved(variable, Values(read(field), self.tape.store))}
         return form, checkpoint
 
     def template(

@@ -1,5 +1,6 @@
 """Going through a recording once, to turn each operation into steps of the factored tape."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -142,14 +143,11 @@ def _add(builder: Builder, operation: Operation) -> None:
 def _add_curvature(builder: Builder, graph: Graph, recording: Recording, weights: Blocks) -> None:
     rows, lines = recording.tape.rows, {one.output: one.where for one in recording.path if one.where}
     solved = {step.output for step in graph.steps if step.solver}
-    multipliers, gradient = graph.multipliers(weights)
-    finite = all(one is None or np.isfinite(one).all() for one in (gradient, *multipliers.values()))
+    multipliers, finite = graph.multipliers(weights, builder.second)
     if anywhere(builder.comm, not finite):
         raise ModelError(no_finite_derivative(recording.what, graph.first_not_finite(builder.comm)))
-    for variable in progress(
-        [one for one in multipliers if one in builder.second], f"Second derivatives of {recording.what}"
-    ):
-        terms = list(builder.second[variable](multipliers.pop(variable)))
+    for variable in progress(list(multipliers), f"Second derivatives of {recording.what}"):
+        terms = list(builder.second[variable](multipliers.pop(variable).data))
         with np.errstate(all="ignore"):
             sums = [(matrix @ np.ones((rows[column], 1))).sum() for _, column, matrix in terms]
         if anywhere(builder.comm, not np.isfinite(sums).all()):
@@ -165,8 +163,13 @@ def _add_curvature(builder: Builder, graph: Graph, recording: Recording, weights
     )
 
 
-def factor(recording: Recording, calculus: Calculus, room: float, weights: Blocks | None) -> Factored:
-    """The factored tape. What cannot be factored goes through pyadjoint's own actions."""
+def factor(
+    recording: Recording, calculus: Calculus, room: float, sweep_room: float, weights: Blocks | None
+) -> Factored:
+    """The factored tape. What cannot be factored goes through pyadjoint's own actions.
+
+    Matrices are kept while fewer than `room` bytes are held. A sweep may keep `sweep_room` bytes for the next one.
+    """
     for operation in recording.path:
         if isinstance(operation, Refusal):
             raise ModelError(
@@ -199,8 +202,11 @@ def factor(recording: Recording, calculus: Calculus, room: float, weights: Block
             "for that step, a column at a time.",
         )
     graph = Graph(recording.layout.slices, recording.outputs, builder.steps)
+    store = recording.tape.store
     if weights is not None:
+        graph.new_store = functools.partial(store.another, sweep_room, "sweeps")
         _add_curvature(builder, graph, recording, weights)
+    store.require_room()
     builder.second.clear()  # a cycle, which would keep the factorisations until the next collection
     if recording.tape.branch:
         builder.switches.setdefault("jump", recording.tape.branch)

@@ -1,5 +1,6 @@
 """The factored tape: a chain of sparse products and solves, swept with many columns at once."""
 
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from goed_fd._pde.linalg.definite import Inverse
 from goed_fd._pde.linalg.sparse import Operator
 from goed_fd._pde.support.parallel import anywhere
+from goed_fd._pde.support.scratch import InMemory, Kept, Store
 from goed_fd._pde.support.types import Blocks
 
 Curvature = list[tuple[int, int, Operator]]
@@ -44,31 +46,64 @@ class Graph:
     """How many unknowns a Hessian action keeps for each column, between its two sweeps."""
     has_curved_solve: bool = False
     """Whether any of the curvature is that of an equation, which no polynomial in m solves."""
+    new_store: Callable[[], Store] | None = None
+    """Gives a place for what one sweep keeps for the next. Without it, all stays in memory."""
 
     @cached_property
     def _last_use(self) -> dict[int, Step]:
         return {variable: step for step in self.steps for variable in step.needs}
 
-    def _forwards(self, directions: np.ndarray, wanted: set) -> dict:
-        live: dict = {number: np.asfortranarray(directions[rows]) for number, rows in enumerate(self.sources)}
+    def _forwards(self, directions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each variable that the directions reach, with its perturbations. Those are dropped after their last use."""
+        live = {number: np.asfortranarray(directions[rows]) for number, rows in enumerate(self.sources)}
+        yield from list(live.items())
         for step in self.steps:
             right: dict = {}
             for variable, matrix in step.inputs:
                 if variable in live:
                     _add(right, step.output, matrix @ live[variable])
-            if right:
-                live[step.output] = step.solver.solve(right[step.output]) if step.solver else right[step.output]
-            for variable, _ in step.inputs:
-                if self._last_use[variable] is step and variable not in wanted:
+            for variable in step.needs:
+                if self._last_use[variable] is step:
                     live.pop(variable, None)
-        return live
+            if right:
+                block = right.pop(step.output)
+                if step.solver:
+                    block = step.solver.solve(block)
+                if step.output in self._last_use:
+                    live[step.output] = block
+                yield step.output, block
 
-    def backwards(self, weights: dict, sources: dict, multipliers: dict | None = None) -> np.ndarray | None:
-        """Sweep back from dual `weights`, which are used up. `sources` holds products to add to each weight."""
+    def most_live_rows(self, rows: list[int]) -> int:
+        """The most rows that a sweep holds at once, given those of each variable."""
+        outputs = set(self.outputs)
+        live = most = self.sources[-1].stop
+        for step in self.steps:
+            live += rows[step.output]
+            most = max(most, live + 2 * rows[step.output])  # a product and a sum are in hand too
+            live -= sum(rows[one] for one in set(step.needs) - outputs if self._last_use[one] is step)
+        return most
+
+    def _keeper(self) -> Callable[[np.ndarray], Kept]:
+        if self.new_store is None:
+            return InMemory
+        store = self.new_store()
+
+        def keep(block: np.ndarray) -> Kept:
+            kept = store.keep(block)
+            store.require_room()
+            return kept
+
+        return keep
+
+    def backwards(self, weights: dict, sources: dict, note: Callable | None = None) -> np.ndarray | None:
+        """Sweep back from dual `weights`, which are used up. `sources` holds products to add to each weight.
+
+        `note` is shown each step's output and its Lagrange multiplier.
+        """
 
         def collect(variable: int) -> np.ndarray | None:
-            for matrix, block in sources.pop(variable, []):
-                _add(weights, variable, matrix @ block)
+            for matrix, kept in sources.pop(variable, []):
+                _add(weights, variable, matrix @ kept.data)
             return weights.pop(variable, None)
 
         for step in reversed(self.steps):
@@ -77,8 +112,8 @@ class Graph:
                 continue
             if step.solver:
                 weight = step.solver.solve(weight, transposed=True)
-            if multipliers is not None:
-                multipliers[step.output] = weight
+            if note is not None:
+                note(step.output, weight)
             for variable, matrix in step.inputs:
                 _add(weights, variable, matrix.T @ weight)
         gradients = [collect(number) for number in range(len(self.sources))]
@@ -91,11 +126,22 @@ class Graph:
                 stacked[rows] = gradient
         return stacked
 
-    def multipliers(self, seeds: Blocks) -> tuple[dict, np.ndarray | None]:
-        """For a weighted sum of the outputs: the Lagrange multiplier of each step, by its output; and the gradient."""
-        found: dict = {}
-        gradient = self.backwards(self._seeded(seeds), {}, found)
-        return found, gradient
+    def multipliers(self, seeds: Blocks, wanted: Container[int]) -> tuple[dict[int, Kept], bool]:
+        """For a weighted sum of the outputs, the Lagrange multiplier of each step whose output is `wanted`.
+
+        Also tells whether the gradient and all multipliers are finite on this rank.
+        """
+        found = {}
+        are_finite = []
+        keep = self._keeper()
+
+        def note(variable: int, multiplier: np.ndarray) -> None:
+            are_finite.append(np.isfinite(multiplier).all())
+            if variable in wanted:
+                found[variable] = keep(multiplier)
+
+        gradient = self.backwards(self._seeded(seeds), {}, note)
+        return found, all(are_finite) and (gradient is None or bool(np.isfinite(gradient).all()))
 
     def _seeded(self, seeds: Blocks) -> dict:
         weights: dict = {}
@@ -106,8 +152,9 @@ class Graph:
 
     def tangent(self, directions: np.ndarray) -> Blocks:
         """Primal directions in; the outputs' primal perturbations out, which may share their memory."""
-        live = self._forwards(directions, set(self.outputs))
-        return [live.get(output) for output in self.outputs]
+        outputs = set(self.outputs)
+        found: dict = {variable: block for variable, block in self._forwards(directions) if variable in outputs}
+        return [found.get(output) for output in self.outputs]
 
     def adjoint(self, seeds: Blocks) -> np.ndarray | None:
         """Dual weights of the outputs in; dual gradients out, or ``None`` for zero."""
@@ -115,12 +162,14 @@ class Graph:
 
     def hessian(self, directions: np.ndarray) -> np.ndarray:
         """Primal directions in; the dual Hessian actions of the weighted outputs out."""
-        live = self._forwards(directions, {column for _, column, _ in self.curvature})
+        columns = {column for _, column, _ in self.curvature}
+        keep = self._keeper()
+        tangents = {variable: keep(block) for variable, block in self._forwards(directions) if variable in columns}
         sources: dict = {}
         for row, column, matrix in self.curvature:
-            if column in live:
-                sources.setdefault(row, []).append((matrix, live[column]))
-        del live
+            if column in tangents:
+                sources.setdefault(row, []).append((matrix, tangents[column]))
+        del tangents  # so that each goes as the backward sweep passes it
         result = self.backwards({}, sources)
         return np.zeros_like(directions) if result is None else result
 

@@ -25,6 +25,7 @@ from goed_fd._pde.linalg.options import compiler_key
 from goed_fd._pde.linalg.sparse import Operator, Outer, Sparse, fill, values
 from goed_fd._pde.support.expressions import is_nodal, is_real
 from goed_fd._pde.support.parallel import anywhere
+from goed_fd._pde.support.scratch import Kept, Store
 from goed_fd._pde.support.sharing import once
 from goed_fd._pde.support.types import Expression, Form, Space, Terminal
 
@@ -41,8 +42,11 @@ def _partial(expression: Expression, variable: Expression, index: tuple) -> Expr
 class Matrices:
     """Builds what a tape needs from templates, keeping it while fewer than `room` bytes are held."""
 
-    def __init__(self, calculus: Calculus, comm: MPI.Comm, room: float) -> None:
-        self.calculus, self.comm, self.room = calculus, comm, room
+    def __init__(self, calculus: Calculus, comm: MPI.Comm, room: float, store: Store) -> None:
+        self.calculus = calculus
+        self.comm = comm
+        self.room = room
+        self._store = store
 
     def loader(self, checkpoint: Checkpoint, *templates: Form | Expression) -> tuple[list[Values], Callable]:
         """The values that some templates hold in a checkpoint, and a context in which they hold them again."""
@@ -114,7 +118,7 @@ class Matrices:
             weight = calculus.about("multiplier", form, lambda: fd.Constant(1.0))
             lagrangian = calculus.about("lagrangian", form, lambda: weight * form)
             data = np.array([self.comm.allreduce(multiplier.sum())])
-        checkpoint = {**checkpoint, weight: Saved(None, Values(data))}
+        checkpoint = {**checkpoint, weight: Saved(None, Values(data, self._store))}
         for first, second in curved:
             if not is_zero(twice := calculus.derivative(calculus.derivative(lagrangian, first), second)):
                 yield first, second, self.matrix(twice, checkpoint, compiler)
@@ -155,7 +159,7 @@ class Matrices:
                     left, right = (
                         self.interpolation(number[1], scalars, checkpoint, options) for number in (one, other)
                     )
-                    yield one[0], other[0], (product := _Weighted(left, weights, right))
+                    yield one[0], other[0], (product := _Weighted(left, self._store.keep(weights), right))
                     if one[0] is other[0] and one is not other:
                         yield one[0], other[0], product.T
 
@@ -165,7 +169,7 @@ class Matrices:
 class _Weighted:
     """``left.T @ diag(weights) @ right``."""
 
-    def __init__(self, left: Operator, weights: np.ndarray, right: Operator) -> None:
+    def __init__(self, left: Operator, weights: Kept, right: Operator) -> None:
         self._left, self._weights, self._right = left, weights, right
 
     @property
@@ -173,7 +177,7 @@ class _Weighted:
         return _Weighted(self._right, self._weights, self._left)
 
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
-        return self._left.T @ (self._weights[:, None] * (self._right @ block))
+        return self._left.T @ (self._weights.data[:, None] * (self._right @ block))
 
 
 def _second_partials(expression: Expression, V: Space, active: list) -> list[tuple[tuple, tuple, Expression]]:

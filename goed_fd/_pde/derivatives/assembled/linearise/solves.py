@@ -101,7 +101,7 @@ def _guess(builder: Builder, solve: Solve) -> Saved:
     free[solve.fixed], start[solve.fixed] = 0.0, Saved(None, solve.solution).owned(solve.state)[solve.fixed]
     if variable is not None or solve.lifted is not None:
         variable = builder.add(builder.new(size), [(variable, Diagonal(free)), (solve.lifted, Diagonal(1.0))])
-    return Saved(variable, Values(read(fill(blank(solve.state), start))))
+    return Saved(variable, Values(read(fill(blank(solve.state), start)), builder.tape.store))
 
 
 def _is_lumping(options: SolverOptions) -> bool:
@@ -119,7 +119,7 @@ def _add_lumped(builder: Builder, solve: Solve, guess: Saved, residual: int) -> 
     ones = builder.calculus.about("ones", forms[-1], fd.Function, solve.state.function_space())
     template = builder.pinned(forms[-1], compiler)
     sums = builder.calculus.about("row sums", template, ufl.replace, template, {template.arguments()[1]: ones})
-    checkpoint[ones] = Saved(None, Values(read(fill(ones, free))))
+    checkpoint[ones] = Saved(None, Values(read(fill(ones, free)), builder.tape.store))
     builder.add(lumps := builder.new(size), builder.first_derivatives(sums, checkpoint, compiler))
     builder.second_derivatives(lumps, sums, checkpoint, compiler)
     with builder.matrices.loader(checkpoint, sums)[1]():

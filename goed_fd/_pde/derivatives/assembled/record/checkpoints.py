@@ -13,7 +13,7 @@ from mpi4py import MPI
 from goed_fd._pde.derivatives.assembled.internals import read, write
 from goed_fd._pde.linalg.sparse import values
 from goed_fd._pde.support.parallel import anywhere
-from goed_fd._pde.support.sharing import count
+from goed_fd._pde.support.scratch import InMemory, Store
 from goed_fd._pde.support.types import Terminal
 
 
@@ -25,11 +25,16 @@ def blank(terminal: Terminal) -> Terminal:
 
 
 class Values:
-    """A copy of a terminal's values on this rank."""
+    """A copy of a terminal's values on this rank. With a `store`, it goes to disk if memory is short."""
 
-    def __init__(self, data: np.ndarray) -> None:
-        self.data = np.array(data)
-        count(self, self.data.nbytes)
+    def __init__(self, data: np.ndarray, store: Store | None = None) -> None:
+        copy = np.array(data)
+        self._kept = InMemory(copy) if store is None else store.keep(copy)
+
+    @property
+    def data(self) -> np.ndarray:
+        """The values, which must not be changed."""
+        return self._kept.data
 
     @cached_property
     def digest(self) -> bytes:

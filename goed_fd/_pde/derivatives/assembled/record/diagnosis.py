@@ -13,6 +13,7 @@ from goed_fd._pde.derivatives.assembled.record.operations import Assembly
 from goed_fd._pde.derivatives.assembled.record.recording import Recording
 from goed_fd._pde.derivatives.assembled.record.tape import OURS, Tape, package
 from goed_fd._pde.derivatives.taped import UserFunction
+from goed_fd._pde.support.scratch import Store
 
 _DATA = "The values in .dat.data or .dat.vec are off the tape. Write u.assign(v) or u.interpolate(expression)."
 _MATH = "The math module takes an assembled number off the tape. Use NumPy's function, such as numpy.log(J), or UFL's."
@@ -127,7 +128,7 @@ def _lost_numbers(recording: Recording) -> dict[str, str]:
     return {}
 
 
-def suspects(function: UserFunction, point: np.ndarray) -> str:
+def suspects(function: UserFunction, point: np.ndarray, store: Store) -> str:
     """A sentence for each thing that touched values that depend on m, without being taped."""
     profiler = _Profiler()
     previous = sys.getprofile()
@@ -136,7 +137,7 @@ def suspects(function: UserFunction, point: np.ndarray) -> str:
     with suppress(Exception):
         sys.setprofile(profiler)
         try:
-            found = _lost_numbers(Recording(function, point, np.inf))
+            found = _lost_numbers(Recording(function, point, store))
         finally:
             sys.setprofile(previous)
     if profiler.tape is not None and profiler.tape.suspects_found:

@@ -13,6 +13,7 @@ from goed_fd._pde.derivatives.assembled.record.operations import Operation
 from goed_fd._pde.derivatives.assembled.record.tape import Tape
 from goed_fd._pde.derivatives.running import age_test, call_user
 from goed_fd._pde.derivatives.taped import UserFunction
+from goed_fd._pde.support.scratch import Store
 from goed_fd._pde.support.types import Space
 
 
@@ -55,7 +56,7 @@ def restoring_guesses(V: Space) -> Iterator[None]:
 
 
 class Recording:
-    """One call of a function at a point, whose saved states may take `room` bytes. Variable `i` is unknown `i`.
+    """One call of a function at a point, whose saved states go to a `store`. Variable `i` is unknown `i`.
 
     Attributes
     ----------
@@ -69,9 +70,9 @@ class Recording:
         Whether it read a field that is older than the call, and then left values in it that depend on m.
     """
 
-    def __init__(self, function: UserFunction, point: np.ndarray, room: float) -> None:
+    def __init__(self, function: UserFunction, point: np.ndarray, store: Store) -> None:
         layout = function.layout
-        tape = Tape(layout.comm, room)
+        tape = Tape(layout.comm, store)
         self.what = function.what
         self.layout = layout
         self.comm = layout.comm
@@ -84,7 +85,7 @@ class Recording:
         with recording_in(tape), undoing_failed_solves():
             self.results = call_user(function.call, layout.pack(controls), self.what)
         self.carries_state = any(map(is_older, tape.carried()))
-        tape.require_room()
+        store.require_room()
         # One rank alone may compare a number, as before printing it, so all take the line of any that did.
         tape.branch = max(self.comm.allgather(tape.branch))
 

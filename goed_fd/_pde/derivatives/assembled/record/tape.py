@@ -25,7 +25,8 @@ from goed_fd._pde.derivatives.assembled.record.operations import Combination, Fo
 from goed_fd._pde.linalg.sparse import Diagonal, Operator, Selection
 from goed_fd._pde.support.expressions import TERMINALS, checksum, geometry, terminals
 from goed_fd._pde.support.memo import Memo
-from goed_fd._pde.support.parallel import anywhere, total
+from goed_fd._pde.support.parallel import total
+from goed_fd._pde.support.scratch import Store
 from goed_fd._pde.support.types import Expression, Form, Terminal
 
 _OPERATIONS_BETWEEN_MEMORY_CHECKS = 32  # Each check makes the ranks wait for each other.
@@ -99,12 +100,15 @@ class Tape:
         The first line that compared or rounded a number that depends on m.
     clock
         How many times an array has been given values that were computed from fields.
+    store
+        Where the values that operations have read are kept.
     memo
         What has been worked out about the user's objects during this call.
     """
 
-    def __init__(self, comm: MPI.Comm, room: float) -> None:
+    def __init__(self, comm: MPI.Comm, store: Store) -> None:
         self.comm = comm
+        self.store = store
         self.rows: list[int] = []
         self.rows_of_a_number = int(comm.rank == 0)
         self.operations: list[Operation] = []
@@ -114,8 +118,6 @@ class Tape:
         self.memo = Memo()
         self._notes: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
-        self._room = room
-        self._stored_bytes = 0
         self._collective_operations = 0
         self._latest_values: dict[Hashable, Values] = {}
 
@@ -159,7 +161,7 @@ class Tape:
         if not isinstance(operation, Foreign):
             self._collective_operations += 1
             if self._collective_operations % _OPERATIONS_BETWEEN_MEMORY_CHECKS == 0:
-                self.require_room()
+                self.store.require_room()
         return operation.output
 
     def combine(self, terms: list[tuple[int | None, Operator]], rows: int) -> int | None:
@@ -173,14 +175,6 @@ class Tape:
         output = self.new(rows)
         self.operations.append(Combination(active, needs=[variable for variable, _ in active], output=output))
         return output
-
-    def require_room(self) -> None:
-        """Refuse to go on once the recorded states alone do not fit."""
-        if anywhere(self.comm, self._stored_bytes > self._room):
-            raise MemoryError(
-                f"The states of this model's steps need more than the {1e-9 * self._room:.2g} GB of memory that each "
-                "rank has. Take fewer steps or a coarser mesh, use more machines, or raise GOED_MEMORY_GB."
-            )
 
     # Reading
 
@@ -278,9 +272,8 @@ class Tape:
         key = ("terminal", id(terminal)) if variable is None else variable
         latest = self._latest_values.get(key)
         if latest is None or not np.array_equal(latest.data, data):
-            latest = Values(data)
+            latest = Values(data, self.store)
             self._latest_values[key] = latest
-            self._stored_bytes += data.nbytes
         return Saved(variable, latest)
 
     def checkpoint(self, *expressions: Form | Expression) -> Checkpoint:
