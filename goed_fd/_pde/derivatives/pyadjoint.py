@@ -398,7 +398,7 @@ def remember(function: UserFunction, point: np.ndarray) -> None:
     """Every run makes its own solves."""
 
 
-def sharing() -> AbstractContextManager:
+def sharing(rough: bool = False) -> AbstractContextManager:
     """Firedrake's solvers are left as they are."""
     return nullcontext()
 

@@ -134,8 +134,8 @@ class Engine(Protocol):
     def restoring(self, function: "UserFunction") -> AbstractContextManager:
         """Around a run far beyond the prior: put back the guesses from which its solvers start."""
 
-    def sharing(self) -> AbstractContextManager:
-        """Around many runs, which may then share their factorisations."""
+    def sharing(self, rough: bool = False) -> AbstractContextManager:
+        """Around many runs, which may then share their factorisations. `rough` runs need only a few digits."""
 
     def diagnose(self, function: "UserFunction", point: np.ndarray) -> str:
         """Sentences on what may explain a wrong or a missing derivative."""

@@ -11,7 +11,11 @@ from goed_fd._pde.derivatives.goal import Expansion
 from goed_fd._pde.derivatives.running import MISTAKES
 from goed_fd._pde.priors.gaussian import Gaussian
 
-_SUSPICIOUS, _FAR = 2.0, 4.0  # ratios of the two
+_SUSPICIOUS = 2.0  # a ratio of the goal's change to its expansion's, beyond which more runs are made
+_FAR = 4.0  # a ratio of their standard deviations, beyond which there is a warning
+_ROUNDING = 1e-9  # of the goal's value
+_FIRST_REACH = 2.0  # standard deviations along the gradient
+_DRAW_ACCURACY = 1e-2  # of the samples' covariance, which is ample for a comparison within a factor of two
 _NODES = np.linspace(-3.0, 3.0, 13)  # in standard deviations along the gradient
 _WEIGHTS = np.exp(-(_NODES**2) / 2)
 
@@ -40,13 +44,17 @@ def _runs(true: Callable[[np.ndarray], float], points: np.ndarray) -> np.ndarray
 
 
 def _std(values: np.ndarray, usable: np.ndarray) -> float:
-    return float(np.sqrt(np.cov(values[usable], aweights=_WEIGHTS[usable]))) if usable.sum() > 6 else np.nan
+    """The standard deviation from values at the nodes; NaN unless most of them are `usable`."""
+    if usable.sum() < len(_NODES) / 2:
+        return np.nan
+    return float(np.sqrt(np.cov(values[usable], aweights=_WEIGHTS[usable])))
 
 
 def rough_std(gaussian: Gaussian, true: Callable[[np.ndarray], float]) -> float:
     """The goal's standard deviation, from 13 runs."""
-    noise = gaussian.space.draw(1, range(len(_NODES)), 1e-2)
-    values = _runs(true, _points(gaussian, 0 * noise[:, :1], _NODES, noise))
+    noise = gaussian.space.draw(1, range(len(_NODES)), _DRAW_ACCURACY)
+    no_gradient = np.zeros_like(noise[:, :1])
+    values = _runs(true, _points(gaussian, no_gradient, _NODES, noise))
     return _std(values, np.isfinite(values))
 
 
@@ -60,17 +68,31 @@ def warn_if_far(comm: Comm, what: str, true: float, expanded: float, advice: str
         )
 
 
+def _agrees_at_two_points(gaussian: Gaussian, expansion: Expansion, gradient: np.ndarray) -> bool:
+    """Whether the goal and its expansion change about as much, at a sample on each side of the mean."""
+    sides = np.array([1.0, -1.0])
+    noise = gaussian.space.draw(0, range(1), _DRAW_ACCURACY)
+    points = _points(gaussian, gradient, _FIRST_REACH * sides, noise * sides)
+    true = _runs(expansion.true, points)
+    _, modelled = expansion.models(points)
+    changes = [np.linalg.norm(values - expansion.value) for values in (true, modelled)]
+    allowed = _SUSPICIOUS * min(changes) + _ROUNDING * abs(expansion.value)
+    return bool(max(changes) <= allowed and np.isfinite(true).all())
+
+
 def check_fit(gaussian: Gaussian, expansion: Expansion, what: str, advice: str) -> None:
     """Compare an expansion with two runs of its goal and, if they differ much, with 13 more."""
     if expansion.is_the_goal:
         return
-    space, gradient = gaussian.space, gaussian.whiten(expansion.gradient_at(gaussian.mean))
-    with expansion.function.engine.sharing():
-        points = _points(gaussian, gradient, np.array([2.0, -2.0]), space.draw(0, range(1), 1e-2) * [1.0, -1.0])
-        true, modelled = _runs(expansion.true, points), expansion.models(points)[1]
-        sizes = [np.linalg.norm(values - expansion.value) for values in (true, modelled)]
-        if max(sizes) <= _SUSPICIOUS * min(sizes) + 1e-9 * abs(expansion.value) and np.isfinite(true).all():
+    space = gaussian.space
+    gradient = gaussian.whiten(expansion.gradient_at(gaussian.mean))
+    with expansion.function.engine.sharing(rough=True):
+        if _agrees_at_two_points(gaussian, expansion, gradient):
             return
-        points = _points(gaussian, gradient, _NODES, space.draw(1, range(len(_NODES)), 1e-2))
-        true, modelled = _runs(expansion.true, points), expansion.models(points)[1]
-    warn_if_far(space.comm, what, _std(true, np.isfinite(true)), _std(modelled, np.isfinite(true)), advice)
+    # A warning may follow, so these runs have every digit.
+    with expansion.function.engine.sharing():
+        points = _points(gaussian, gradient, _NODES, space.draw(1, range(len(_NODES)), _DRAW_ACCURACY))
+        true = _runs(expansion.true, points)
+    _, modelled = expansion.models(points)
+    usable = np.isfinite(true)
+    warn_if_far(space.comm, what, _std(true, usable), _std(modelled, usable), advice)

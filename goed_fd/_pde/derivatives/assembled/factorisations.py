@@ -32,7 +32,7 @@ _RECENT = 6  # solvers whose preconditioners are kept, and matrices that are rec
 _RECURRING = 2  # earlier sights of a matrix. The model and its goal may each solve with it, and then never again
 _FEWEST_TO_ITERATE = 2000  # unknowns. With fewer, Python's overhead costs more than a factorisation
 _EXACT = 1e-12  # the relative error of an iteration that stands in for a direct solve
-_NEWTON_STEP = 1e-6  # and of one of Newton's steps, which the next step corrects
+_ROUGH = 1e-6  # and of one of Newton's steps, which the next corrects, or in a run that is only compared roughly
 _TIGHT_NEWTON = 1e-8  # Firedrake's default snes_rtol. A looser one may stop before that correction
 _SPARE_NEWTON_STEPS = 10  # a lower snes_max_it may leave no step for it
 
@@ -83,6 +83,7 @@ class _Lent:
         self.exact: Factors | None = None
         self.nearby: list[Factors] = []
         self.rtol = _EXACT
+        self.is_new = False
         self.solves_saved = 0  # against factorising, in the user's present solve
 
     @cached_property
@@ -111,6 +112,8 @@ class _Lent:
         factors = self.nearby.pop(0) if len(self.nearby) > 1 else self.nearby[0]
         # The user's factorisation gains about this much from more ranks, and a solve for one column nothing.
         most = int(factors.SOLVES_PER_FACTORISATION / self._V.comm.size**0.5)
+        if self.is_new:
+            most *= 2  # a solver's first factorisation has to analyse the pattern too
         solution, iterations = solve_nearby(matrix, factors, right, self._fields, self.rtol, most)
         self.solves_saved -= iterations
         if solution is not None:
@@ -157,12 +160,15 @@ class _Sharing:
     room
         While a run is being taped, the bytes up to which the factors of its linear solves are made and `kept` for its
         derivatives. Otherwise ``None``.
+    is_rough
+        Whether the runs are only compared roughly.
     solves
         How many times this run has solved each equation.
     """
 
     def __init__(self) -> None:
         self.room: float | None = None
+        self.is_rough = False
         self.kept: set[Factors] = set()
         self.solves: Counter = Counter()
         self._failures: Counter = Counter()
@@ -225,7 +231,8 @@ class _Sharing:
         self._lent[solver] = ours
         lent = ours.getPythonContext()
         lent.nearby = nearby
-        lent.rtol = _NEWTON_STEP if _corrects_its_steps(solver) else _EXACT
+        lent.rtol = _ROUGH if self.is_rough or _corrects_its_steps(solver) else _EXACT
+        lent.is_new = is_linear and not internals.has_solved(solver)
         lent.solves_saved = 0
         ksp.setPC(ours)
         try:
@@ -249,13 +256,14 @@ _open: list[_Sharing] = []
 
 
 @contextmanager
-def shared_factorisations() -> Iterator[None]:
-    """Lend factors to Firedrake's LU solves, until the end."""
+def shared_factorisations(rough: bool = False) -> Iterator[None]:
+    """Lend factors to Firedrake's LU solves, until the end. `rough` runs need only a few digits."""
     with ExitStack() as stack:
         if not _open:
             _open.append(_Sharing())
             stack.callback(lambda: _open.pop().release())
             stack.enter_context(intercepted(fd.NonlinearVariationalSolver, "solve", _open[0].solve))
+        stack.enter_context(replaced(_open[0], "is_rough", rough))
         yield
 
 

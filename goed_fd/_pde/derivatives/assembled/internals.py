@@ -230,6 +230,11 @@ def kept_jacobian(solver: VariationalSolver) -> PETSc.Mat | None:
     return solver._ctx._jac.petscmat if solver._ctx._jacobian_assembled else None
 
 
+def has_solved(solver: VariationalSolver) -> bool:
+    """Whether a solver has been used before."""
+    return solver._setup
+
+
 def has_extras(solver: VariationalSolver) -> bool:
     """Whether a solver has callbacks, null spaces or an objective, which act on its solution beside the equation."""
     context = solver._ctx
