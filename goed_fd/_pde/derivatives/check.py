@@ -190,6 +190,12 @@ class DerivativeCheck:
                 raise ModelError(self._mismatch_message(mismatch, what))
         if mismatches and mismatches[0].relative > tolerance(self.inexactness):
             warn(comm, self._mismatch_message(mismatches[0], what))
+        elif 0 in orders and line.is_hidden_by_solvers():
+            warn(
+                comm,
+                f"The derivative of {what} could not be checked: short steps are lost in a solver's absolute "
+                f"tolerance, and long ones differ from it. Lower ksp_atol and snes_atol.{self.suspects()}",
+            )
         elif 0 in orders and line.is_too_noisy():
             reason = f"nearby calls fail with {line.failure!r}" if line.failure else "it is too noisy for differences"
             warn(comm, f"The derivative of {what} could not be checked: {reason}.")

@@ -16,6 +16,7 @@ AMPLIFICATION = 30  # how much larger a result's relative error may be than its 
 ALARM = 2e-2
 _AGREEMENT = 1e-3
 _ROUNDING = 1e-12
+_STALLED = 0.1  # of the change across a step: a common offset of its two runs that no smooth function has
 _EPSILON = 5e-17
 
 
@@ -127,6 +128,9 @@ class Line:
         # Far away the differences of a bounded function vanish, which confirms nothing.
         near, sizes = step <= 1, [*map(size, self.recorded), 0.0]
         curved = near * min(step, STEPS[0]) * abs(found[1])
+        if step < STEPS[0] and (usual := self.differences(STEPS[0])) is not None:
+            # A solver's error looks like a curvature that grows as the step shrinks, and would excuse any slope.
+            curved = np.minimum(curved, STEPS[0] * abs(usual[1]))
         scales = [sizes[0] + sizes[1] + size(curved), sizes[1] + near * 1e-3 * sizes[0]]
         rounding = near * 1e-2 * _ROUNDING * size(self.value)
         limits = [min(allowed * scale, bound) + rounding for scale in scales]
@@ -166,6 +170,16 @@ class Line:
         gap = size(self.function(0.0) - self.value)
         return gap <= allowed or gap <= solver_error(self.absolute_tolerance()) * value
 
+    def _is_below_solvers(self, step: float) -> bool:
+        """Whether a step is too short for a solver with an absolute tolerance to react to.
+
+        The runs on both sides then miss the value alike, and their difference holds only what bypasses that solver.
+        """
+        found = self.differences(step)
+        if found is None or step >= STEPS[0] or step * size(found[1]) <= _STALLED * size(found[0]):
+            return False
+        return step * size(self.recorded[0]) < solver_error(self.absolute_tolerance()) * size(self.value)
+
     def mismatch(self, order: int, entry: int | None = None) -> Mismatch | None:
         """The mismatch, if differences at neighbouring steps agree with each other far better than with the tape.
 
@@ -173,7 +187,8 @@ class Line:
         """
         part = slice(None) if entry is None else slice(entry, entry + 1)
         recorded, rounding = self.recorded[order][part], 0.1 * _ROUNDING * size(self.value[part])
-        found = {step: both[order][part] for step in sorted(self._steps()) if (both := self.differences(step))}
+        steps = [step for step in sorted(self._steps()) if not self._is_below_solvers(step)]
+        found = {step: both[order][part] for step in steps if (both := self.differences(step))}
         # A solver may not react to a small step. Zeros count only if the function reacts to no step at all.
         usable = [one for step, one in found.items() if size(one) * step ** (order + 1) > rounding]
         if not usable:
@@ -187,6 +202,12 @@ class Line:
         if gap <= (10 if entry is None and order == 0 else 100) * spread:
             return None
         return Mismatch(order, gap / max(size(recorded), size(best)), entry)
+
+    def is_hidden_by_solvers(self) -> bool:
+        """Whether short steps are lost in an absolute tolerance, and no other step comes near the recorded slope."""
+        slope = self.recorded[0]
+        gaps = [size(both[0] - slope) for step in STEPS if (both := self.differences(step))]
+        return min(gaps, default=0.0) > ALARM * size(slope) and any(map(self._is_below_solvers, STEPS))
 
     def is_too_noisy(self) -> bool:
         """Whether no two steps agree on the slope even roughly."""
