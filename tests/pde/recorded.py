@@ -45,7 +45,7 @@ def steps(count):
 
 def heating(m):
     T = Function(m.function_space())
-    old = Function(m.function_space()).assign(0.5)
+    old = Function(m.function_space()).assign(0.5, annotate=False)  # so that only a checkpoint holds it
     solver = stepper(T, old + m)
     for _ in steps(4):
         solver.solve()

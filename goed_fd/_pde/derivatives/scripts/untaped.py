@@ -54,7 +54,7 @@ def _replaced_condition(replay: Replay) -> str:
     for step in replay.path:
         for condition in conditions(step.block):
             # These private names hold the arguments that it was made with, and its latest value.
-            given = getattr(condition, "_ad_args", ())
+            given = list(getattr(condition, "_ad_args", ()))
             if len(given) > 1 and getattr(condition, "_original_arg", given[1]) is not given[1]:
                 return (
                     "The script calls set_value on a DirichletBC, which is not taped. Give the condition a Constant or "
