@@ -1,18 +1,20 @@
 """The posterior: exact for an affine model, and the Laplace approximation at the MAP point for any other."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from goed_fd._core.criteria.criterion import warn_of_changes
 from goed_fd._core.errors import ModelError
 from goed_fd._core.forecast import Forecast
+from goed_fd._core.progress import announce
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.goal import Expansion, goal_function, goal_value
 from goed_fd._pde.derivatives.taped import UserFunction
-from goed_fd._pde.inference.fit import Fit, Laplace
+from goed_fd._pde.inference.fit import Fit, Laplace, objection
 from goed_fd._pde.inference.forecasting import forecast_by_chains
-from goed_fd._pde.inference.misfit import objection
+from goed_fd._pde.linalg.noise import ROUGH_ACCURACY
 from goed_fd._pde.linalg.white import combine
 from goed_fd._pde.priors import variance
 from goed_fd._pde.priors.base import Prior, gaussian_of, sources_of
@@ -27,14 +29,17 @@ from goed_fd._pde.support.types import Goal
 _CONVERGED = 1e-6  # the length of a Gauss-Newton step, in posterior deviations
 _ON_A_KINK = 0.5  # at a minimum without a derivative no step vanishes, but one this short hardly matters
 _ASIDE = 1e-2  # prior deviations, so that the check does not stand on a kink
+_JUDGED_SAMPLES = 6  # that show how far the Laplace approximation misses the data
+_TOO_FAR = 2.0  # deviations of the goal
 
 
 def _fault_near(fit: Fit, point: np.ndarray) -> str | None:
     """What the check finds where the data have led. A part that is off the tape may have had no gradient at `at`."""
-    nearby = point + _ASIDE * fit.space.draw(1, range(1), 1e-2)
+    nearby = point + _ASIDE * fit.space.draw(1, range(1), ROUGH_ACCURACY)
     try:
-        fit.linearise(nearby).check(fit.problem.noise, must_be_affine=False)
-    except SolveError:  # the MAP point is at the edge of the model's range
+        with announce("Checking the model where the data lead"):
+            fit.linearise(nearby).check(fit.problem.noise, must_be_affine=False)
+    except SolveError:  # The MAP point is at the edge of the model's range.
         return None
     except ModelError as error:
         return f"The posterior is not to be trusted, as the model fails its check where the data lead. {error}"
@@ -53,16 +58,22 @@ def _stalled(distance: float, kinks: list[str], warning: str | None) -> str:
 
 def infer(problem: WhitenedProblem, rows: np.ndarray, data: np.ndarray) -> "Posterior":
     """Fit the `data` of some rows, and warn if they contradict the model."""
-    comms, noise, taped = problem.comms, problem.noise.of(rows), problem.model.taped
+    comms = problem.comms
+    noise = problem.noise.of(rows)
+    taped = problem.model.taped
     numbers = 2 * memory_needed(problem.space, len(rows), len(rows))
     memory.require(comms, numbers, f"A posterior from {len(rows):,} readings", "Use fewer sensors, or more ranks.")
     fit = Fit(problem, noise, data, comms)
-    first = model = fit.laplace(problem.model)
-    distance, fault = 0.0, None
-    if not taped.affine and len(rows):  # even if it has passed for affine: the data may lead beyond the check
+    with announce("Fitting the data"):
+        first = fit.laplace(problem.model)
+    model = first
+    distance = 0.0
+    fault = None
+    if not taped.affine and len(rows):  # Even if it has passed for affine, the data may lead beyond the check.
         with problem.engine.sharing():
-            model, last, distance = fit.minimise(model, _CONVERGED)
-            fault = _fault_near(fit, last.point) if problem.check and not distance else None
+            model, last, distance = fit.minimise(first, _CONVERGED)
+            if problem.check and not distance:
+                fault = _fault_near(fit, last.point)
     warning = fault or comms.on_root(lambda: objection(model, noise, problem.readings, data, first))
     if distance and fit.failure:
         fit.failure.add_note("The forward model raised this where the data lead, so the MAP point was not found.")
@@ -90,20 +101,37 @@ class Posterior(Prior):
     """
 
     def __init__(self, fit: Fit, model: Laplace) -> None:
-        problem, before = fit.problem, fit.problem.prior
-        self._map_point = before.points(model.mean)[:, 0]
-        super().__init__(before.layout.unknown(self._map_point, "MAP point"), problem.given_prior, quick=before.quick)
+        problem = fit.problem
+        self._fit = fit
+        self._model = model
+        self._problem = problem
+        self._prior = problem.given_prior
+        self._before = problem.prior  # The prior as it was then, as the user may change its mean.
+        self._map_point = fit.unknown_at(model.mean)
+        mean = self._before.layout.unknown(self._map_point, "MAP point")
+        super().__init__(mean, self._prior, quick=self._before.quick)
         self._approximate |= not problem.affine
-        self._fit, self._model, self._problem, self._comms = fit, model, problem, problem.comms
-        self._prior, self._before = problem.given_prior, before
-        self._directions, self._eigenvalues = model.directions, model.singular**2
+        self._comms = problem.comms
+        self._directions = model.directions
+        self._eigenvalues = model.singular**2
         self._is_nonlinear = not problem.affine and len(fit.data) > 0
-        self._is_intact = True  # whether the model is still the one that was fitted
+        self._is_intact = True  # Whether the model is still the one that was fitted.
+
+    def _facts(self) -> dict[str, str]:
+        readings = len(self._fit.data)
+        facts = super()._facts()
+        facts["prior"] = type(self._prior).__name__
+        facts["readings"] = f"{readings:,}"
+        if readings:
+            facts["misfit at the best fit"] = f"{np.sqrt(np.mean(self._model.misfit**2)):.2g} times the noise"
+            facts["directions whose variance is at least halved"] = f"{np.count_nonzero(self._eigenvalues >= 1):,}"
+        facts["method"] = "Laplace approximation" if self._is_nonlinear or self._before.approximate else "exact"
+        return facts
 
     # In the prior's whitened unknowns the covariance is S², with S = I − D (1 − (1 + λ)^-½) D*.
 
     def _removed(self, coordinates: np.ndarray) -> np.ndarray:
-        return combine(self._directions, (1 - (1 + self._eigenvalues) ** -0.5)[:, None] * coordinates)
+        return combine(self._directions, (1 - self._model.spread)[:, None] * coordinates)
 
     def _shrink(self, whitened: np.ndarray) -> np.ndarray:
         return whitened - self._removed(self._space.inner(self._directions, whitened))
@@ -125,23 +153,36 @@ class Posterior(Prior):
         self._warn_of(self._problem.guard.watch.changed())
         return gaussian
 
-    def _goal(self, gaussian: Gaussian, goal: Goal) -> UserFunction:
+    def _goals(self, gaussian: Gaussian, goals: Sequence[Goal]) -> list[UserFunction]:
+        """Goals that are ready to be run in turn. None may read what the model or a later goal leaves behind."""
         problem = self._problem
-        function = goal_function(goal, self._layout, problem.engine, self._before.direction, problem.centres)
+        functions = [
+            goal_function(goal, self._layout, problem.engine, self._before.direction, problem.centres) for goal in goals
+        ]
         if self._is_intact and (problem.check or self._is_nonlinear):
             self._warn_of(problem.guard.changes())
-        if self._is_intact and problem.check:
-            value = goal_value(function, gaussian.mean)
+        if not (self._is_intact and problem.check):
+            return functions
+        values = [goal_value(function, gaussian.mean) for function in functions]
+        for function, value in zip(functions, values, strict=True):
             self._is_intact = problem.guard.require_independent(function, gaussian.mean, value, is_interleaved=False)
-        return function
+            if not self._is_intact:
+                break
+        return functions
+
+    def _goal(self, gaussian: Gaussian, goal: Goal) -> UserFunction:
+        return self._goals(gaussian, [goal])[0]
 
     def _corrections(self, whitened: np.ndarray, second_order: bool) -> list[Expansion]:
         """The readings with the weights ``λ = B P g``. See "After the survey" in docs/explanation/method.md."""
-        shrunk, problem, noise = self._shrink(whitened), self._problem, self._fit.noise
+        problem = self._problem
+        noise = self._fit.noise
+        shrunk = self._shrink(whitened)
         earlier = self._prior._corrections(shrunk, second_order)
         if not self._is_nonlinear or not self._is_intact:
             return earlier
-        multipliers = self._model.left @ (self._model.singular[:, None] * self._space.inner(self._directions, shrunk))
+        along = self._space.inner(self._directions, shrunk)
+        multipliers = self._model.left @ (self._model.singular[:, None] * along)
         weights = problem.readings.scatter(noise.whiten_transpose(multipliers), noise.rows)
         # The model's first derivative has passed the check. Only pyadjoint's second derivative needs one too.
         directions = None if problem.engine.READS_FORMS else problem.directions
@@ -169,11 +210,14 @@ class Posterior(Prior):
                 expansion = Expansion(goal, gaussian.mean, second_order=False)
                 gradient = gaussian.whiten(expansion.gradient)
                 expansion.corrections = self._corrections(gradient, second_order=False)
-                errors = np.array([expansion.correction(point) for point in gaussian.sample(seed, range(6)).T])
-        except (ModelError, SolveError):  # a goal without a gradient cannot be judged in this way
+                points = gaussian.sample(seed, range(_JUDGED_SAMPLES))
+                errors = np.array([expansion.correction(point) for point in points.T])
+        except (ModelError, SolveError):  # A goal without a gradient cannot be judged in this way.
             return
-        spread = max(np.sqrt(self._space.dots(gradient, gradient)[0]), np.std(found[:6] - errors[: len(found)]))
-        if (error := np.sqrt(np.mean(errors**2))) > 2 * spread:
+        corrected = found[:_JUDGED_SAMPLES] - errors[: len(found)]
+        spread = max(np.sqrt(self._fit.square(gradient)), np.std(corrected))
+        error = np.sqrt(np.mean(errors**2))
+        if error > _TOO_FAR * spread:
             warn(
                 self._comms.everyone,
                 "These are samples of the Laplace approximation. The model is so nonlinear that they miss the data, "
@@ -183,15 +227,27 @@ class Posterior(Prior):
     def _is_from_approximation(self) -> bool:
         return self._before.approximate
 
-    def _draw_goal(self, gaussian: Gaussian, goal: UserFunction, n: int, seed: int) -> Forecast:
+    def _forecasts(self, gaussian: Gaussian, goals: Sequence[Goal], n: int, seed: int) -> list[Forecast]:
         if not self._is_nonlinear:
-            return super()._draw_goal(gaussian, goal, n, seed)
+            return super()._forecasts(gaussian, goals, n, seed)
+        problem = self._problem
+        functions = self._goals(gaussian, goals)
         if not self._is_intact:
             raise ModelError(
                 "A forecast runs the model again, and the model has changed since this posterior was computed, perhaps "
                 "by an earlier call of the goal. Put it back as it was, or call problem.posterior again."
             )
-        return forecast_by_chains(self._fit, self._model, goal, n, seed)
+
+        def values(point: np.ndarray) -> list[float]:
+            return [goal_value(function, point) for function in functions]
+
+        with problem.engine.sharing():
+            forecasts, warning = forecast_by_chains(self._fit, self._model, values, n, seed)
+        if problem.check:
+            problem.guard.require_unharmed(is_interleaved=True)
+        if warning:
+            warn(self._comms.everyone, warning)
+        return forecasts
 
     def _checks(self, gaussian: Gaussian) -> dict[str, np.ndarray] | None:
         return gaussian.directions if self._problem.check else None
@@ -202,7 +258,8 @@ class Posterior(Prior):
 
     def _sources(self, left: np.ndarray, right: np.ndarray) -> dict[str, np.ndarray]:
         # The error of the estimate of gᵀξ is gᵀ P ξ − gᵀ P B* noise, and each column is such an S g.
-        along, other = (self._space.inner(self._directions, block) for block in (left, right))
-        noise = along.T * (self._eigenvalues / (1 + self._eigenvalues)) @ other
+        left_along = self._space.inner(self._directions, left)
+        right_along = self._space.inner(self._directions, right)
+        noise = left_along.T * (self._eigenvalues / (1 + self._eigenvalues)) @ right_along
         sources = sources_of(self._prior, self._shrink(left), self._shrink(right))
         return {**sources, "sensor noise": sources.get("sensor noise", 0.0) + noise}

@@ -122,6 +122,7 @@ class BiLaplacianPrior(Prior):
         self._operator = Elliptic(own, tensor, options)
         self._solver = self._operator.inverse(self._gamma, self._delta, 1.0 if robin else None)
         self._scale: np.ndarray | None = None
+        self._asked_for: dict[str, str] = {}
         super().__init__(as_field(V, mean, "mean"), own, quick=options.direct)
         # A footprint is a copy, which does not move with the mesh, so the mesh itself is watched too.
         self._anchors.append(V)
@@ -172,6 +173,10 @@ class BiLaplacianPrior(Prior):
         prior._scale = fitted.scale
         if profile is not None:
             prior._scale = profile if fitted.scale is None else profile * fitted.scale
+        prior._asked_for = {
+            "std": f"{level:.4g}" if profile is None else "a field",
+            "correlation length": " by ".join(f"{one:.4g}" for one in (lengths if np.ptp(lengths) else lengths[:1])),
+        }
         return prior
 
     @property
@@ -183,6 +188,9 @@ class BiLaplacianPrior(Prior):
     def delta(self) -> float:
         """The coefficient of the identity."""
         return self._delta
+
+    def _facts(self) -> dict[str, str]:
+        return {**super()._facts(), **self._asked_for, "gamma": f"{self.gamma:.4g}", "delta": f"{self.delta:.4g}"}
 
     def _scaled(self, block: np.ndarray) -> np.ndarray:
         return block if self._scale is None else self._scale[:, None] * block

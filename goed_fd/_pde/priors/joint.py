@@ -76,6 +76,9 @@ class JointPrior(Prior):
     def root_transpose(self, duals: np.ndarray) -> np.ndarray:
         return self._by_part([part.whiten for part in self._gaussians], duals, self._field_rows, self._noise_rows)
 
+    def _facts(self) -> dict[str, str]:
+        return {name: repr(prior) for name, prior in self._priors.items()}
+
     def _sources(self, left: np.ndarray, right: np.ndarray) -> dict[str, np.ndarray]:
         each = zip(self._priors, self._gaussians, self._noise_rows, strict=True)
         return {name: part.space.inner(left[rows], right[rows]) for name, part, rows in each}

@@ -85,6 +85,9 @@ class ModalPrior(Prior):
             V = V.collapse()
         super().__init__(as_field(V, mean, "mean"), len(modes), quick=True)
 
+    def _facts(self) -> dict[str, str]:
+        return {**super()._facts(), "modes": f"{self._modes.shape[1]:,}"}
+
     def root(self, noise: np.ndarray) -> np.ndarray:
         # Rank 0 alone owns the numbers ξ.
         return combine(self._modes, self._comm.bcast(noise))
@@ -120,4 +123,10 @@ class ScalarPrior(ModalPrior):
         if not isinstance(mesh, ufl.AbstractDomain):
             raise TypeError(f"mesh must be a Firedrake mesh, not a {type(mesh).__name__}.")
         R = fd.FunctionSpace(mesh, "R", 0)
-        super().__init__([as_field(R, positive_number(std, "std"), "std")], mean)
+        self._std = positive_number(std, "std")
+        super().__init__([as_field(R, self._std, "std")], mean)
+
+    def _facts(self) -> dict[str, str]:
+        # Every rank holds a copy of a number in the Real space.
+        mean = f"{self.mean.dat.data_ro.item():g}" if isinstance(self.mean, fd.Function) else str(self.mean)
+        return {"mean": mean, "std": f"{self._std:g}"}

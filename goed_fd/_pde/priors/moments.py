@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from goed_fd._core.progress import announce
 from goed_fd._pde.derivatives.goal import Expansion, goal_value
 from goed_fd._pde.derivatives.taped import UserFunction
 from goed_fd._pde.linalg.traces import Estimate, traces
 from goed_fd._pde.priors.gaussian import Gaussian
 from goed_fd._pde.priors.quadratic import Moments
 from goed_fd._pde.support.parallel import Communicators
+
+_BATCH = 32  # samples or probes at a time, which is one block of a direct solver
+_VARIANCE_ERROR = 1e-6  # of the variance, at which random probes of the traces stop
+_MEAN_ERROR = 2e-5  # of the standard deviation
 
 
 def over_samples(
@@ -22,15 +27,21 @@ def over_samples(
 
     def evaluate(batch: slice) -> np.ndarray:
         points = gaussian.sample(seed, range(count)[batch])
-        true = [expansion.true(point) if expansion else goal_value(goal, point) for point in points.T]
-        return np.array([true, *(expansion.models(points) if expansion else [])])
+        if expansion is None:
+            return np.array([[goal_value(goal, point) for point in points.T]])
+        true = [expansion.true(point) for point in points.T]
+        return np.array([true, *expansion.models(points)])
 
+    rows = 1 if expansion is None else 3
     with goal.engine.sharing():
-        return comms.columns(evaluate, (3 if expansion else 1, count), 32, "Evaluating the goal at samples")
+        return comms.columns(evaluate, (rows, count), _BATCH, "Evaluating the goal at samples")
 
 
 def quadratic_moments(gaussian: Gaussian, expansion: Expansion, comms: Communicators) -> Moments:
-    """The mean and the variance of a goal's quadratic model."""
+    """The mean and the variance of a goal's quadratic model.
+
+    With the whitened gradient g and Hessian H, they are ``goal + ½ tr H`` and ``|g|² + ½ tr H²``.
+    """
     space = gaussian.space
     gradient = gaussian.whiten(expansion.gradient_at(gaussian.mean))
     linear = float(space.dots(gradient, gradient)[0])
@@ -40,8 +51,9 @@ def quadratic_moments(gaussian: Gaussian, expansion: Expansion, comms: Communica
 
     def enough(trace: Estimate, square: Estimate) -> bool:
         variance = linear + square.value / 2
-        return square.error / 2 <= 1e-6 * variance and trace.error / 2 <= 2e-5 * variance**0.5
+        return square.error / 2 <= _VARIANCE_ERROR * variance and trace.error / 2 <= _MEAN_ERROR * variance**0.5
 
-    trace, square = traces(space, hessian, comms, enough, probes=32)
-    centre = expansion.models(gaussian.mean[:, None])[1][0]
-    return Moments(float(centre + trace.value / 2), linear + square.value / 2)
+    with announce("Finding the goal's mean and variance"):
+        trace, square = traces(space, hessian, comms, enough, probes=_BATCH)
+    _, at_mean = expansion.models(gaussian.mean[:, None])
+    return Moments(float(at_mean[0] + trace.value / 2), linear + square.value / 2)

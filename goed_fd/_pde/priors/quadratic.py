@@ -7,6 +7,9 @@ import numpy as np
 
 from goed_fd._pde.linalg.traces import Estimate, controlled_mean
 
+_TRUSTED = 0.1  # shares of the goal's deviation that the quadratic model may miss
+_ROUGH_GUIDE = 0.5
+
 
 class Moments(NamedTuple):
     """The mean and variance of a goal's quadratic expansion."""
@@ -55,7 +58,8 @@ class QuadraticCheck:
     def _variance(self) -> Estimate:
         """The true goal's variance, with the quadratic model as a control variate."""
         scale = len(self.true) / (len(self.true) - 1)
-        true, model = (scale * np.square(samples - samples.mean()) for samples in (self.true, self.quadratic))
+        true = scale * np.square(self.true - self.true.mean())
+        model = scale * np.square(self.quadratic - self.quadratic.mean())
         return controlled_mean(true, model, Estimate(self.moments.variance))
 
     @property
@@ -69,13 +73,12 @@ class QuadraticCheck:
         return self._variance.error / (2 * self.std) if self.std else 0.0
 
     def __str__(self) -> str:
-        verdict = (
-            "with an affine forward model, G_q can be trusted"
-            if self.error < 0.1
-            else "G_q is a rough guide"
-            if self.error < 0.5
-            else "do not trust G_q"
-        )
+        if self.error < _TRUSTED:
+            verdict = "with an affine forward model, G_q can be trusted"
+        elif self.error < _ROUGH_GUIDE:
+            verdict = "G_q is a rough guide"
+        else:
+            verdict = "do not trust G_q"
         return (
             f"Over {len(self.true)} samples the quadratic model misses {self.error:.1%} of the goal's deviation, and "
             f"the linear model {self.linear_error:.1%}: {verdict} here.\n"
