@@ -49,13 +49,13 @@ def test_a_limit_out_of_reach_and_one_crossed_twice_are_named():
     assert square.probability == pytest.approx(ndtr(-2 / 5**0.5) + ndtr(-4 / 5**0.5), rel=0.05)
 
 
-def three_cells():
+def three_cells(ensemble=None):
     """Each cell has a standard normal unknown and a sensor of its own. Gives the problem, and the cells' values."""
-    mesh = fd.UnitIntervalMesh(3)
+    mesh = fd.UnitIntervalMesh(3, comm=ensemble.comm if ensemble else fd.COMM_WORLD)
     V, x = fd.FunctionSpace(mesh, "DG", 0), fd.SpatialCoordinate(mesh)[0]
     centres = [1 / 6, 1 / 2, 5 / 6]
     cells = [fd.Function(V).interpolate(fd.conditional(abs(x - fd.Constant(at)) < 0.1, 1, 0)) for at in centres]
-    problem = goed.InverseProblem(lambda m: m, goed.ModalPrior(cells), goed.Sensors(centres, 0.1))
+    problem = goed.InverseProblem(lambda m: m, goed.ModalPrior(cells), goed.Sensors(centres, 0.1), ensemble=ensemble)
     return problem, lambda m, count: [fd.assemble(3 * m * cell * fd.dx) for cell in cells[:count]]
 
 
@@ -132,3 +132,14 @@ def test_a_limit_that_both_of_two_places_must_exceed():
         expected = doubt_by_sampling(lambda z: z[:2].min(axis=0) > 0.3, design)
         error = decision.standard_error(design)
         assert decision(design) == pytest.approx(expected, abs=2 * error) and error < 0.3 * expected
+
+
+def test_ranks_and_members_find_the_serial_ways():
+    def results(ensemble):
+        problem, values = three_cells(ensemble)
+        decision = goed.ExceedanceOptimal(problem, lambda m: max(values(m, 2)), 1.0, samples=8)
+        return [decision.probability, decision([0]), decision([1])]
+
+    alone = results(fd.Ensemble(fd.COMM_SELF, 1))
+    assert results(None) == pytest.approx(alone, rel=1e-6) and alone[1] < 0.8 * alone[0] * (1 - alone[0])
+    assert results(fd.Ensemble(fd.COMM_WORLD, 1)) == pytest.approx(alone, rel=1e-6)
