@@ -25,6 +25,7 @@ class ClosedFormFit(Fit):
         self.space = WhiteSpace([Numbers(count, MPI.COMM_SELF)])
         self.comms = Communicators(MPI.COMM_SELF)
         self.failure = None
+        self._taped = None
 
     def alone(self):
         return self
@@ -54,6 +55,9 @@ class ClosedFormFit(Fit):
     def trial_with_gradient(self, point):
         trial = self.trial(point)
         return trial, point - self.tangents(point, np.eye(len(point))).T @ trial.misfit[:, None]
+
+    def _taped_trial(self, point):
+        return self.trial(point), point
 
     def linearise(self, point):
         return point

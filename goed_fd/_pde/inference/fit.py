@@ -4,6 +4,7 @@ The MAP point minimises the cost ``|whitened misfit|² + |ξ|²`` over the white
 whitened readings with respect to ξ. See "The MAP point" in docs/explanation/method.md.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats import chi2
 
 from goed_fd._core.candidates.noise import Noise
 from goed_fd._core.errors import ModelError
+from goed_fd._core.progress import announce
 from goed_fd._pde.derivatives.running import MISTAKES
 from goed_fd._pde.linalg.noise import ROUGH_ACCURACY
 from goed_fd._pde.linalg.white import combine
@@ -27,6 +29,7 @@ _SHORT_RECORD = 16  # readings for each sensor, up to which each reading gets an
 
 _MAX_ITERATIONS = 200
 _AS_GOOD_AS_IT_GETS = 3e-2  # a step, in posterior deviations, where an inexact model allows no further descent
+_SAFE_STEP = 1.0  # posterior deviations, within which a step is seldom rejected
 _FIRST_RADIUS = 3.0  # of the trust region, in prior deviations
 _SHRINKING = 3.0  # by which the radius falls after a poor step
 _ACCEPTED = 0.05  # the share of its promised gain that a step must achieve
@@ -120,6 +123,7 @@ class Fit:
         self.space = problem.space
         self.failure: Exception | None = None
         """What the model raised in the latest step of the iteration, if it was not for a diverged solve."""
+        self._taped: tuple[np.ndarray, Linearisation] | None = None
 
     def alone(self) -> "Fit":
         """The same fit, for one member of an ensemble to work on without the others."""
@@ -170,16 +174,23 @@ class Fit:
         """B at a point, applied to a block of whitened columns."""
         return WhitenedForward(self.linearise(point), self.noise).apply(whitened)
 
-    def trial_with_gradient(self, point: np.ndarray) -> tuple[Trial, np.ndarray]:
-        """Tape the model. The gradient is that of half the cost, or of the prior's part where the model has none."""
+    def _taped_trial(self, point: np.ndarray) -> tuple[Trial, Linearisation | None]:
+        """A trial from a tape of the model, and that tape, if the model can be taped there."""
         try:
             model = self.linearise(point)
-            trial = self._trial_of(point, model.value)
-            return trial, point - WhitenedForward(model, self.noise).adjoint(trial.misfit[:, None])
         except MISTAKES:
             raise
-        except Exception:  # A plain run tells whether the model has failed, or only its derivative.
-            return self.trial(point), point
+        except Exception:  # A plain run tells whether the model has failed, or only its tape.
+            return self.trial(point), None
+        return self._trial_of(point, model.value), model
+
+    def trial_with_gradient(self, point: np.ndarray) -> tuple[Trial, np.ndarray]:
+        """A trial, and the gradient of half the cost; or that of the prior's part, where the model has none."""
+        trial, model = self._taped_trial(point)
+        if model is not None:
+            with suppress(SolveError):
+                return trial, point - WhitenedForward(model, self.noise).adjoint(trial.misfit[:, None])
+        return trial, point
 
     def innovation(self, model: Linearisation) -> np.ndarray:
         """The whitened data less what a linearised model reads at the prior mean."""
@@ -190,6 +201,21 @@ class Fit:
         """The posterior if the model were this linearisation."""
         innovation = self.innovation(model)
         return Laplace(*decomposition(WhitenedForward(model, self.noise), self.comms), innovation)
+
+    def _trial_to_keep(self, point: np.ndarray) -> Trial:
+        """A trial whose tape is kept for `_laplace_at`. That saves a run of the model if the point is accepted."""
+        trial, model = self._taped_trial(point)
+        self._taped = None if model is None else (point, model)
+        return trial
+
+    def _laplace_at(self, point: np.ndarray) -> Laplace:
+        """The posterior if the model were its linearisation at a point."""
+        taped = self._taped
+        self._taped = None
+        if taped is not None and taped[0] is point:
+            return self.laplace(taped[1])
+        del taped  # Two tapes may not fit in memory.
+        return self.laplace(self.linearise(point))
 
     def _start(self, guess: np.ndarray) -> Trial:
         """The prior mean, or a better point on the way to the guess."""
@@ -204,13 +230,14 @@ class Fit:
                 return trial
         return start
 
-    def _step(self, here: Trial, model: Laplace, radius: float) -> tuple[Trial, float, float]:
+    def _step(self, here: Trial, model: Laplace, radius: float, is_safe: bool) -> tuple[Trial, float, float]:
         """The Gauss-Newton step within a `radius` of prior deviations, with corrections for the model's curvature.
 
         The step is Levenberg and Marquardt's, with the damping that keeps it within the radius. It is diagonal along
         the model's directions, and across them it only shrinks the point towards the prior mean.
 
-        Returns the best point tried, the gain that the linearised model promised, and the step's length.
+        Returns the best point tried, the gain that the linearised model promised, and the step's length. A step that
+        `is_safe` is expected to be accepted, so the model is taped there at once.
         """
         left, singular, directions, _ = model
         along = self.along(model, here.point)
@@ -230,7 +257,8 @@ class Fit:
         move = descent / (curvature + damping)
         shrinking = 1 / (1 + damping)
         promised = move @ (2 * descent - curvature * move) + across_square * shrinking * (2 - shrinking)
-        best = self.trial(model.moved(here.point, move) - shrinking * across)
+        point = model.moved(here.point, move) - shrinking * across
+        best = self._trial_to_keep(point) if is_safe else self.trial(point)
 
         # With precise data the cost rises steeply off a curve, to which these corrections return.
         expected_misfit = here.misfit - left @ (singular * move)
@@ -246,11 +274,13 @@ class Fit:
             best = corrected
         return best, self.agreed(promised), self.agreed(length)
 
-    def _descend(self, here: Trial, model: Laplace, radius: float, tries: int) -> tuple[Trial | None, float]:
-        """A point of lower cost, or ``None`` if so many tries find none, and the trust region's new radius."""
+    def _descend(self, here: Trial, model: Laplace, radius: float, distance: float) -> tuple[Trial | None, float]:
+        """A point of lower cost, or ``None`` if none is found, and the trust region's new radius."""
         self.failure = None
-        for _ in range(tries):
-            trial, promised, length = self._step(here, model, radius)
+        tries = _TRIES_WHEN_CLOSE if distance <= _AS_GOOD_AS_IT_GETS else _TRIES
+        for attempt in range(tries):
+            is_safe = attempt == 0 and distance <= _SAFE_STEP
+            trial, promised, length = self._step(here, model, radius, is_safe)
             achieved = (here.cost - trial.cost) / promised
             if achieved < _POOR:
                 radius = length / _SHRINKING
@@ -258,6 +288,7 @@ class Fit:
                 radius = max(radius, 2 * length)
             if achieved > _ACCEPTED:
                 return trial, radius
+            self._taped = None
         return None, radius
 
     def _distance(self, here: Trial, model: Laplace) -> float:
@@ -282,8 +313,10 @@ class Fit:
         radius = _FIRST_RADIUS
         last: Trial | None = None
         for iteration in range(iterations):
+            doing = f"Finding the most probable m, iteration {iteration + 1}"
             try:
-                model = self.laplace(self.linearise(here.point))
+                with announce(doing):
+                    model = self._laplace_at(here.point)
                 last = here
             except SolveError:  # The model runs there, but has no derivative: go back, and take a shorter step.
                 if last is None:
@@ -296,10 +329,12 @@ class Fit:
             is_close = distance <= _AS_GOOD_AS_IT_GETS
             if not is_close and iteration >= _PATIENCE and self._is_astray(here, model):
                 break
-            lower, radius = self._descend(here, model, radius, _TRIES_WHEN_CLOSE if is_close else _TRIES)
+            with announce(doing):
+                lower, radius = self._descend(here, model, radius, distance)
             if lower is None:
                 break
             here = lower
+        self._taped = None
         return model, here, 0.0 if is_close else distance
 
 

@@ -172,3 +172,21 @@ def test_a_map_point_on_a_kink_is_given_with_a_warning():
     with pytest.warns(UserWarning, match="may sit on the kink"):
         posterior = problem.posterior([0], [-0.02])
     assert abs(float(posterior.mean)) <= 0.5 * float(posterior.std())
+
+
+def test_near_the_map_point_an_iteration_calls_the_model_once():
+    """Readings that disagree make Gauss and Newton's method converge only linearly, so most iterations are near."""
+    mesh = fd.UnitIntervalMesh(4)
+    x = fd.SpatialCoordinate(mesh)[0]
+    points = []
+
+    def forward(m):
+        points.append(float(m.dat.data_ro[0]))
+        return m + x * m**2
+
+    problem = goed.InverseProblem(forward, goed.ScalarPrior(mesh, 0.0, 1.0), goed.Sensors([0.0, 1.0], 0.5), 0.0, False)
+    found = float(problem.posterior([0, 1], [-0.5, 1.5]).mean)
+    slope = found + ((found + 0.5) + (found + found**2 - 1.5) * (1 + 2 * found)) / 0.5**2
+    assert slope == pytest.approx(0.0, abs=1e-4)
+    near = [point for point in points if abs(point - found) < 0.01]
+    assert len(set(near)) == len(near) > 4
