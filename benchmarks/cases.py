@@ -1,6 +1,7 @@
 """One measurement in a process of its own: ``cases.py NAME '{"argument": ...}'`` prints its figures as JSON."""
 
 import cProfile
+import gc
 import json
 import pstats
 from functools import partial
@@ -67,6 +68,34 @@ def design(
         figures["bare_share"] = (spent["sweeps.py", "_sweep"] + spent["linsolve.py", "splu"]) / whole
         figures["mesh_share"] = spent["utility_meshes.py", "UnitSquareMesh"] / whole
     return figures
+
+
+def checked(cells: int, repeats: int) -> dict:
+    """The job of `design` without the check and with it, in turn and as often."""
+
+    def job(cells: int, check: bool) -> None:
+        case = tracer(cells)
+        goed.place_sensors(goed.GqOptimal(case.problem(check=check), case.goal), 20, "greedy")
+
+    job(14, check=True)  # warms the kernel caches
+    seconds: dict[str, list[float]] = {"without": [], "with": []}
+    for _ in range(repeats):
+        for name, times in seconds.items():
+            gc.collect()  # so that no run finds the factorisations of the one before
+            times.append(timed(partial(job, cells, check=name == "with"))[0])
+    return {name: min(times) for name, times in seconds.items()}
+
+
+def criterion(cells: int, repeats: int) -> dict:
+    """From the tracer's built mesh and prior to its G_q, with the check."""
+
+    def seconds_on(cells: int) -> float:
+        gc.collect()
+        case = tracer(cells)
+        return timed(lambda: goed.GqOptimal(case.problem(), case.goal))[0]
+
+    seconds_on(14)  # warms the kernel caches
+    return {"seconds": min(seconds_on(cells) for _ in range(repeats))}
 
 
 def hessian(cells: int) -> dict:

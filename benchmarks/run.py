@@ -67,8 +67,7 @@ def peer() -> Rows:
             ours = measure("design", cells=cells, repeats=repeats + 1, peer=output, profile=True)
         if ours["peer_mismatch"] > 1e-4:
             raise SystemExit(f"hIPPYlib's G_q differs from ours by {ours['peer_mismatch']:.1e}")
-        size, checked = f"{(cells + 1) ** 2:,} unknowns", measure("design", cells=cells, repeats=repeats, check=True)
-        yield f"Tracer, {size}", f"{cost(ours)}; {checked['seconds']:.3g} s with the check"
+        yield f"Tracer, {(cells + 1) ** 2:,} unknowns", cost(ours)
         for method, name in (("umfpack", "its default LU (UMFPACK)"), ("petsc", "PETSc's LU, its fastest")):
             ratio = theirs[method] / ours["seconds"]
             yield f"... hIPPYlib with {name}", f"{theirs[method]:.3g} s: {ratio:.1f} times ours"
@@ -77,6 +76,14 @@ def peer() -> Rows:
             "... share of our time",
             f"factorising and solving {ours['bare_share']:.0%}, mesh {ours['mesh_share']:.0%}",
         )
+
+
+def check() -> Rows:
+    for cells, repeats in ((29, 5), (99, 3), (315, 2)):
+        found = measure("checked", cells=cells, repeats=repeats)
+        added = found["with"] / found["without"] - 1
+        result = f"{found['without']:.3g} s; {found['with']:.3g} s with the check: {added:+.0%}"
+        yield f"Tracer, {(cells + 1) ** 2:,} unknowns", result
 
 
 def tape() -> Rows:
@@ -102,9 +109,9 @@ def series() -> Rows:
     for title, arguments in (
         ("A plume: 100 loggers of 200 readings, choose 8", {"name": "plume", "sensors": 8}),
         ("... in a rigid swirl, with less diffusion", {"name": "plume", "sensors": 8, "rigid": True}),
-        ("... in a wind that changes with time", {"name": "plume", "sensors": 8, "changing": True}),
-        ("... with 20 steps", {"name": "plume", "sensors": 8, "steps": 20}),
-        ("... with 9 loggers", {"name": "plume", "sensors": 8, "candidates": 3, "exact": False}),
+        ("The first plume, in a wind that changes with time", {"name": "plume", "sensors": 8, "changing": True}),
+        ("The first plume, with 20 steps", {"name": "plume", "sensors": 8, "steps": 20}),
+        ("The first plume, with 9 loggers", {"name": "plume", "sensors": 8, "candidates": 3, "exact": False}),
         ("A wave: 10 receivers of 200 readings, choose 3", {"name": "wave", "sensors": 3}),
     ):
         found = measure("logged", script="defaults", repeats=2, **arguments)
@@ -159,6 +166,9 @@ def demos() -> Rows:
 
 
 def ranks() -> Rows:
+    alone, shared = (measure("criterion", ranks=count, cells=315, repeats=2)["seconds"] for count in (1, 2))
+    result = f"{shared:.3g} s; one rank {alone:.3g} s: {alone / shared:.2f} times faster"
+    yield "99,856 unknowns, from the built mesh to G_q, with the check", result
     for name, arguments, sharing in (
         ("900 candidates, exact, two ensemble members", {"candidates": 30, "method": "exact"}, {"members": True}),
         ("169 candidates, the mesh on two ranks", {}, {}),
@@ -194,7 +204,7 @@ def pyemu() -> Rows:
 if __name__ == "__main__":
     sections = {
         section.__name__: section
-        for section in (peer, pyemu, tape, scale, series, long, defaults, demos, ranks, searches, designs)
+        for section in (peer, check, pyemu, tape, scale, series, long, defaults, demos, ranks, searches, designs)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))

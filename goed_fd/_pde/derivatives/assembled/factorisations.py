@@ -32,7 +32,8 @@ _RECENT = 6  # solvers whose preconditioners are kept, and matrices that are rec
 _RECURRING = 2  # earlier sights of a matrix. The model and its goal may each solve with it, and then never again
 _FEWEST_TO_ITERATE = 2000  # unknowns. With fewer, Python's overhead costs more than a factorisation
 _EXACT = 1e-12  # the relative error of an iteration that stands in for a direct solve
-_ROUGH = 1e-6  # and of one of Newton's steps, which the next corrects, or in a run that is only compared roughly
+_NEWTON_STEP = 1e-6  # and of one of Newton's steps, which the next step corrects
+_ROUGH = 1e-4  # and in a run that is only compared roughly
 _TIGHT_NEWTON = 1e-8  # Firedrake's default snes_rtol. A looser one may stop before that correction
 _SPARE_NEWTON_STEPS = 10  # a lower snes_max_it may leave no step for it
 
@@ -213,6 +214,13 @@ class _Sharing:
         found = find(V.comm, equation)
         return [] if found is None else found.for_solve(number, solver.snes.getType() == "ksponly")
 
+    def _accuracy(self, solver: VariationalSolver) -> float:
+        if _corrects_its_steps(solver):
+            return _NEWTON_STEP
+        # Rough steps could keep Newton's method from a tolerance that it has few steps to reach.
+        is_linear = solver.snes.getType() == "ksponly"
+        return _ROUGH if self.is_rough and is_linear else _EXACT
+
     def solve(self, solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
         """Stand in for ``solver.solve()``."""
         if not _is_plain_lu(solver):
@@ -231,7 +239,7 @@ class _Sharing:
         self._lent[solver] = ours
         lent = ours.getPythonContext()
         lent.nearby = nearby
-        lent.rtol = _ROUGH if self.is_rough or _corrects_its_steps(solver) else _EXACT
+        lent.rtol = self._accuracy(solver)
         lent.is_new = is_linear and not internals.has_solved(solver)
         lent.solves_saved = 0
         ksp.setPC(ours)
