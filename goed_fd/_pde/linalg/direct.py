@@ -18,12 +18,15 @@ from goed_fd._pde.support.types import Space
 _SMALL_3D = 12_000  # beyond this many unknowns in 3D, MUMPS factorises much faster than SuperLU
 _FITS_A_RANK = 300_000  # up to here a copy of the factors on every rank beats a distributed solve
 _SUPERLU_LIMIT = 1_500_000  # its indices have 32 bits
+_PACKAGES = ("mumps", "superlu_dist", "pastix")  # the best first
+_BYTES_FOR_AN_ENTRY = 24  # of MUMPS's factors, with the spare workspace
 _UNSURE_BITS = 12  # of an entry's 53, which leaves 12 digits
 
 
 def is_large_3d(V: Space) -> bool:
     """Whether factorising on this space is costly."""
-    return any(part.mesh().topological_dimension == 3 for part in V) and V.dim() > _SMALL_3D
+    is_3d = any(part.mesh().topological_dimension == 3 for part in V)
+    return is_3d and V.dim() > _SMALL_3D
 
 
 class PetscSolver:
@@ -33,13 +36,19 @@ class PetscSolver:
     """How many solves for one column cost no more than a factorisation by MUMPS, even in 2D."""
 
     def __init__(self, matrix: PETSc.Mat, singular: bool) -> None:
-        self._layout, self._comm = matrix.getSizes()[0], matrix.comm
+        self._layout = matrix.getSizes()[0]
+        self._comm = matrix.comm
+        own_matrix = matrix.copy()
+        own_matrix.setNullSpace(PETSc.NullSpace())  # The caller removes any null space itself.
         self._ksp = PETSc.KSP().create(self._comm)
-        self._ksp.setOperators(matrix.copy())
-        self._ksp.getOperators()[0].setNullSpace(PETSc.NullSpace())
-        package = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist", "pastix")), "petsc")
-        parameters: dict = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
-        parameters |= {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": int(singular)}
+        self._ksp.setOperators(own_matrix)
+        parameters = {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": next(filter(PETSc.Sys.hasExternalPackage, _PACKAGES), "petsc"),
+            "mat_mumps_icntl_14": 200,  # the per cent of spare workspace, as in Firedrake's defaults
+            "mat_mumps_icntl_24": int(singular),  # whether to look for null pivots
+        }
         options = petsctools.OptionsManager(parameters, default_prefix="goed_lu")
         options.set_from_options(self._ksp)
         with options.inserted_options():
@@ -50,13 +59,16 @@ class PetscSolver:
                 "Check its boundary conditions, or pass nullspace= or iterative solver_parameters to its solve."
             )
         entries = self._ksp.pc.getFactorMatrix().getInfo()["nz_used"] + matrix.getInfo()["nz_used"]
-        count(self, 24 * entries / self._comm.size)
+        count(self, _BYTES_FOR_AN_ENTRY * entries / self._comm.size)
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Apply the inverse, or its transpose, to a block."""
         result = np.empty(block.shape, order="F")
         with dense(block, self._layout, self._comm) as right, dense(result, self._layout, self._comm) as solution:
-            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(right, solution)
+            if transposed:
+                self._ksp.matSolveTranspose(right, solution)
+            else:
+                self._ksp.matSolve(right, solution)
         return result
 
 

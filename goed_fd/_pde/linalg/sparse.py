@@ -127,6 +127,7 @@ class Sparse:
         self.mat = mat
         entries = mat.getInfo(PETSc.Mat.InfoType.LOCAL)
         self._suits_kernel = _suits_kernel(mat)
+        # An entry has a value and a column. A row has its start, and PETSc's own notes on it.
         count(self, 12 * entries["nz_allocated"] + 20 * mat.local_size[0])
 
     @classmethod
@@ -196,7 +197,9 @@ class Selection:
     """Copies some rows of a block to some rows of a block of zeros, on each rank by itself."""
 
     def __init__(self, shape: tuple[int, int], targets: slice | np.ndarray, sources: slice | np.ndarray) -> None:
-        self._shape, self._targets, self._sources = shape, targets, sources
+        self._shape = shape
+        self._targets = targets
+        self._sources = sources
 
     @property
     def T(self) -> "Selection":

@@ -43,7 +43,7 @@ void find_panels(int n, Triangle *t)
     {                                                                                                                  \
         const int *row = t->row + t->start[j], length = t->start[j + 1] - t->start[j];                                 \
         const double *entry[PANEL];                                                                                    \
-        Lane x[PANEL][BLOCK_WIDTH / 4], other[BLOCK_WIDTH / 4];                                                                    \
+        Lane x[PANEL][BLOCK_WIDTH / 4], other[BLOCK_WIDTH / 4];                                                        \
         EACH(i, size) {                                                                                                \
             entry[i] = t->entry + t->start[j + i] - i; /* so that entry[i][p] is in row[p] */                          \
             EACH(c, lanes) x[i][c] = work[(j + i) * stride + c];                                                       \

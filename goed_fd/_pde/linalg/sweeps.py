@@ -19,6 +19,9 @@ from goed_fd._pde.support.sharing import count
 BLOCK_WIDTH = 32  # as in sweeps.c
 _LARGEST_KEPT_PATTERN = 1_000_000  # entries
 _LONG_ROW = 13  # entries. Quadratic triangles give about 12, and linear tetrahedra 15
+_PIVOT_THRESHOLD = 1e-3  # of its column's largest entry. A diagonal entry above this stays, which keeps the order
+_BACKWARD_ERROR = 1e-11  # that a trial solve may have in any row
+_CACHE_LINE = 64  # bytes
 _work_arrays = weakref.WeakValueDictionary[int, np.ndarray]()  # by size, as fresh pages slow a sweep down
 
 
@@ -27,10 +30,13 @@ class _Triangle:
 
     def __init__(self, factor: scipy.sparse.spmatrix) -> None:
         size = factor.shape[0]
-        start, row = (index.astype(np.intc, copy=False) for index in (factor.indptr, factor.indices))
-        self._arrays = (start, row, factor.data, np.empty(size, np.int8))
+        starts = factor.indptr.astype(np.intc, copy=False)
+        indices = factor.indices.astype(np.intc, copy=False)
+        panels = np.empty(size, np.int8)
+        self._arrays = (starts, indices, factor.data, panels)  # The struct holds only their addresses.
         self.struct = (ctypes.c_void_p * 4)(*map(pointer, self._arrays))
-        count(self, sum(array.nbytes for array in self._arrays) + 4 * size)
+        order_bytes = 4 * size
+        count(self, sum(array.nbytes for array in self._arrays) + order_bytes)
         kernels("sweeps").find_panels(size, self.struct)
 
 
@@ -46,8 +52,10 @@ def _reordering(starts: bytes, columns: bytes, kind: np.dtype) -> tuple[np.ndarr
 
     SuperLU's own orders take longer, and scatter neighbouring columns.
     """
-    indptr, indices = np.frombuffer(starts, kind), np.frombuffer(columns, kind)
+    indptr = np.frombuffer(starts, kind)
+    indices = np.frombuffer(columns, kind)
     size = len(indptr) - 1
+    # The places are counted from one, as a zero entry could be dropped.
     places = scipy.sparse.csr_matrix((np.arange(1, len(indices) + 1, dtype=kind), indices, indptr), (size, size))
     pattern = (places.astype(bool) + places.T.astype(bool)).tocsr()
     csr = (pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data.astype(float))
@@ -69,7 +77,8 @@ class _AsFactorised:
     """SuperLU's own object, which serves if sweeps.c does not compile."""
 
     def __init__(self, reordered: scipy.sparse.csc_matrix, order: np.ndarray) -> None:
-        self.lu, self.order = splu(reordered, "NATURAL", 1e-3, panel_size=4, options={"SymmetricMode": True}), order
+        self.order = order
+        self.lu = splu(reordered, "NATURAL", _PIVOT_THRESHOLD, panel_size=4, options={"SymmetricMode": True})
         count(self, 12 * self.lu.nnz + 24 * len(order))  # its entries with their indices, and its permutations
 
     def solve(self, block: np.ndarray, transposed: bool) -> np.ndarray:
@@ -82,15 +91,22 @@ class _ForBlocks:
     """The two triangles, and the orders of their rows and columns, as sweeps.c takes them."""
 
     def __init__(self, triangles: list[_Triangle], orders: list[np.ndarray]) -> None:
-        self._triangles, self._orders, size = triangles, orders, len(orders[0])
-        self._work = _work_arrays.setdefault(size, np.empty(BLOCK_WIDTH * size + 8))
+        self._triangles = triangles
+        self._orders = orders
+        size = len(orders[0])
+        self._work = _work_arrays.setdefault(size, np.empty(BLOCK_WIDTH * size + _CACHE_LINE // 8))
 
     def solve(self, block: np.ndarray, transposed: bool) -> np.ndarray:
-        result, way = np.empty_like(block), -1 if transposed else 1
-        work = self._work[-self._work.ctypes.data % 64 // 8 :]  # blocks start on cache lines
-        triangles = [triangle.struct for triangle in self._triangles[::way]]
-        arrays = map(pointer, (*self._orders[::way], block, result))
-        kernels("sweeps").solve(len(block), *triangles, *arrays, block.shape[1], pointer(work))
+        first, second = self._triangles
+        order_in, order_out = self._orders
+        if transposed:  # The transpose of L Uᵀ is U Lᵀ.
+            first, second = second, first
+            order_in, order_out = order_out, order_in
+        bytes_to_cache_line = -self._work.ctypes.data % _CACHE_LINE
+        work = self._work[bytes_to_cache_line // 8 :]
+        result = np.empty_like(block)
+        arrays = map(pointer, (order_in, order_out, block, result))
+        kernels("sweeps").solve(len(block), first.struct, second.struct, *arrays, block.shape[1], pointer(work))
         return result
 
 
@@ -101,7 +117,9 @@ class SweepSolver:
     """How many solves for one column cost no more than a factorisation by MUMPS, on one rank."""
 
     def __init__(self, owned: scipy.sparse.csr_matrix, comm: MPI.Comm) -> None:
-        self.comm, self.size, self._rows = comm, owned.shape[1], np.array(comm.allgather(owned.shape[0]))
+        self.comm = comm
+        self.size = owned.shape[1]
+        self._rows = np.array(comm.allgather(owned.shape[0]))
         whole = scipy.sparse.vstack(comm.allgather(owned), "csr") if comm.size > 1 else owned
         if not (whole.diagonal().all() and np.isfinite(whole.data).all()):
             raise RuntimeError("a zero on the diagonal, or an entry that is not finite")
@@ -109,39 +127,51 @@ class SweepSolver:
         self._factors: _AsFactorised | _ForBlocks = _AsFactorised(reordered, order)
         self._compact()
         right = whole @ np.random.default_rng(0).uniform(1, 2, (self.size, 1))
-        trial = self._sweep(right, False)
-        if not (abs(whole @ trial - right) <= 1e-11 * (abs(whole) @ abs(trial))).all():
+        trial = self._sweep(right, transposed=False)
+        residual = abs(whole @ trial - right)
+        if not (residual <= _BACKWARD_ERROR * (abs(whole) @ abs(trial))).all():
             raise RuntimeError("unstable without more pivoting")
 
     def _compact(self) -> None:
         """Make the factors compact, and quick for many columns."""
-        if isinstance(self._factors, _AsFactorised) and kernels("sweeps"):
-            order, lu = self._factors.order, self._factors.lu
-            orders = [permutation[np.argsort(order)].astype(np.intc) for permutation in (lu.perm_r, lu.perm_c)]
-            lower, upper = lu.L, lu.U
-            del lu, self._factors  # before the transpose needs its room
-            self._factors = _ForBlocks([_Triangle(lower), _Triangle(upper.tocsr())], orders)
+        if not isinstance(self._factors, _AsFactorised) or not kernels("sweeps"):
+            return
+        lu = self._factors.lu
+        places = np.argsort(self._factors.order)
+        orders = [permutation[places].astype(np.intc) for permutation in (lu.perm_r, lu.perm_c)]
+        lower = lu.L
+        upper = lu.U
+        del lu, self._factors  # before the transpose needs its room
+        self._factors = _ForBlocks([_Triangle(lower), _Triangle(upper.tocsr())], orders)
 
     def _sweep(self, block: np.ndarray, transposed: bool) -> np.ndarray:
         return self._factors.solve(np.asfortranarray(block, dtype=float), transposed)
 
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Apply the inverse, or its transpose, to a block."""
+        """Apply the inverse, or its transpose, to a block of shape ``(owned rows, columns)``.
+
+        The ranks trade their rows of all columns for all rows of their share of the columns, and back.
+        """
         comm = self.comm
         if comm.size == 1:
             return self._sweep(block, transposed)
         shares = np.diff(np.arange(comm.size + 1) * block.shape[1] // comm.size)
-        mine = shares[comm.rank]
-        by_column, by_row = shares * block.shape[0], self._rows * mine
-        buffer = np.empty(by_row.sum())
-        comm.Alltoallv([block.ravel(order="F"), by_column], [buffer, by_row])
+        my_columns = shares[comm.rank]
+        sent = shares * block.shape[0]
+        received = self._rows * my_columns
+        buffer = np.empty(received.sum())
+        comm.Alltoallv([block.ravel(order="F"), sent], [buffer, received])
+
+        flat_pieces = np.split(buffer, received.cumsum()[:-1])
         pieces = [
-            piece.reshape((height, mine), order="F")
-            for piece, height in zip(np.split(buffer, by_row.cumsum()[:-1]), self._rows, strict=True)
+            piece.reshape((height, my_columns), order="F")
+            for piece, height in zip(flat_pieces, self._rows, strict=True)
         ]
-        solved = self._sweep(np.concatenate(pieces, out=np.empty((self.size, mine), order="F")), transposed)
+        whole = np.concatenate(pieces, out=np.empty((self.size, my_columns), order="F"))
+        solved = self._sweep(whole, transposed)
         for piece, part in zip(pieces, np.split(solved, self._rows.cumsum()[:-1]), strict=True):
-            piece[:] = part
+            piece[:] = part  # The pieces are views of the buffer.
+
         result = np.empty(block.shape, order="F")
-        comm.Alltoallv([buffer, by_row], [result.ravel(order="F"), by_column])
+        comm.Alltoallv([buffer, received], [result.ravel(order="F"), sent])
         return result

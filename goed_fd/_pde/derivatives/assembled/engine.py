@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -46,20 +47,28 @@ from goed_fd._pde.support.parallel import Communicators
 from goed_fd._pde.support.scratch import Store
 from goed_fd._pde.support.types import Blocks, Expression
 
-NAME, READS_FORMS = "assembled", True
+NAME = "assembled"
+READS_FORMS = True
+
 _PROCESS_BYTES = 1e9  # Firedrake itself, and the Python objects of a long tape
 _SHARE_FOR_SWEEPS = 1 / 3  # of the allowance
 _SHARE_FOR_STATES = 1 / 2  # of the room. Later states go to disk
 _WIDEST = 512  # columns, whose solves cost about as much as the factorisation that they share
 _SHARE_FOR_SOLUTIONS = 1 / 4  # of the room, for solves that later runs may repeat
 _BATCH_BYTES = 2**28  # for a Hessian action, if narrower ones cost no more
+_TRIAL_STEP = 1e-4  # of the central difference that tries a new Firedrake, whose error is about its square
+_TRIAL_TOLERANCE = 1e-5
 _calculi: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # tapes with one layout share their symbolic work
 
-sharing, interpolation = shared_factorisations, RepeatedInterpolation
+sharing = shared_factorisations
+interpolation = RepeatedInterpolation
 
 
 def _room(allowance: float) -> float:
-    """The bytes for matrices, factorisations and states. The rest is for the sweeps, and for the layers above."""
+    """The bytes for matrices, factorisations and states. The rest is for the sweeps, and for the layers above.
+
+    It is half of what the process leaves, but never less than a quarter of a small allowance.
+    """
     return max((allowance - _PROCESS_BYTES) / 2, allowance / 4)
 
 
@@ -97,7 +106,8 @@ def _record(function: UserFunction, point: np.ndarray, allowance: float) -> Reco
         raise
     except (AttributeError, NotImplementedError, RuntimeError, TypeError, ValueError) as error:
         function.results(point)  # if a plain run fails too, the user gets that error as it is
-        line = user_line([*traceback.walk_tb(error.__traceback__)][::-1])
+        frames = list(traceback.walk_tb(error.__traceback__))
+        line = user_line(reversed(frames))
         raise ModelError(f"goed_fd cannot tape {function.what}, at {line}: {error}") from error
 
 
@@ -119,12 +129,13 @@ def tape(function: UserFunction, point: np.ndarray, weights: Blocks | None) -> T
         altered = recorded.altered()
         found = factor(recording, calculus, room, _SHARE_FOR_SWEEPS * allowance, weights)
     sweep_width, hessian_width = _widths(found.graph, recorded.rows, allowance, comm)
+    repetition = Repetition.of(found.graph, comm)
     return Taped(
         point=point,
         weights=weights,
         results=[owned(result, comm)[:, None] for result in recording.results],
         derivatives=found.graph,
-        series=repetition.adjoints if (repetition := Repetition.of(found.graph, comm)) else None,
+        series=None if repetition is None else repetition.adjoints,
         unused=recording.unused,
         work=comm.allreduce(sum(recorded.rows[step.output] for step in found.graph.steps)),
         inputs=recorded.inputs(),
@@ -172,7 +183,8 @@ def diagnose(function: UserFunction, point: np.ndarray) -> str:
 @contextmanager
 def history() -> Iterator[History | None]:
     """While taping, also note the time at which each UFL expression is made."""
-    recorded, initialise = listening(), ufl.classes.Operator.__init__
+    recorded = listening()
+    initialise = ufl.classes.Operator.__init__
     if recorded is None:
         yield None
         return
@@ -185,6 +197,19 @@ def history() -> Iterator[History | None]:
         yield recorded
 
 
+def _small_model(m: fd.Function) -> list:
+    """A solve with m in its matrix, its load and its boundary value; an interpolation; and arithmetic on a number."""
+    V = m.function_space()
+    u = fd.TrialFunction(V)
+    v = fd.TestFunction(V)
+    state = fd.Function(V)
+    stiffness = fd.exp(m) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+    fd.solve(stiffness == m * v * fd.dx, state, fd.DirichletBC(V, 2 * m, 1))
+    doubled = fd.Function(V).assign(2 * state)
+    read = interpolation(fd.interpolate(doubled, fd.FunctionSpace(V.mesh(), "DG", 0)))
+    return [fd.assemble(read() * read() * fd.dx) ** 2]
+
+
 @untaped()
 def try_out(thoroughly: bool) -> None:
     """Raise unless the hooks can be set. On a release that has not been tested, differentiate a small model too."""
@@ -193,17 +218,13 @@ def try_out(thoroughly: bool) -> None:
     if not thoroughly:
         return
     V = fd.FunctionSpace(fd.UnitIntervalMesh(4, comm=MPI.COMM_SELF), "CG", 1)
-    u, v, at_points = fd.TrialFunction(V), fd.TestFunction(V), fd.FunctionSpace(V.mesh(), "DG", 0)
-
-    def model(m: fd.Function) -> list:
-        form, state = fd.exp(m) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, fd.Function(V)
-        fd.solve(form == m * v * fd.dx, state, fd.DirichletBC(V, 2 * m, 1))
-        read = interpolation(fd.interpolate(fd.Function(V).assign(2 * state), at_points))
-        return [fd.assemble(read() * read() * fd.dx) ** 2]
-
     point = np.linspace(0.5, 1.0, V.dim())
-    function = UserFunction(model, Layout(V), "a test", importlib.import_module(__name__), lambda: point)  # type: ignore[arg-type]
-    gradient = function.tape(point, [np.ones((1, 1))]).derivatives.adjoint([np.ones((1, 1))])
-    ahead, behind = (function.run(scale * point)[0].item() for scale in (1.0001, 0.9999))
-    if gradient is None or not np.isclose(point @ gradient[:, 0], (ahead - behind) / 2e-4, rtol=1e-5):
+    this_engine: Any = importlib.import_module(__name__)
+    function = UserFunction(_small_model, Layout(V), "a test", this_engine, lambda: point)
+    weights: Blocks = [np.ones((1, 1))]
+    gradient = function.tape(point, weights).derivatives.adjoint(weights)
+    (ahead,) = function.run((1 + _TRIAL_STEP) * point)
+    (behind,) = function.run((1 - _TRIAL_STEP) * point)
+    slope = (ahead - behind).item() / (2 * _TRIAL_STEP)
+    if gradient is None or not np.isclose(point @ gradient[:, 0], slope, rtol=_TRIAL_TOLERANCE):
         raise ArithmeticError("it gets the derivative of a small model wrong")

@@ -4,6 +4,7 @@ In this order, a solve gets the living factors of an equal matrix; or an iterati
 for the same step; or its own preconditioner, as outside the package. A run that is being taped never iterates.
 """
 
+import weakref
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -36,6 +37,8 @@ _NEWTON_STEP = 1e-6  # and of one of Newton's steps, which the next step correct
 _ROUGH = 1e-4  # and in a run that is only compared roughly
 _TIGHT_NEWTON = 1e-8  # Firedrake's default snes_rtol. A looser one may stop before that correction
 _SPARE_NEWTON_STEPS = 10  # a lower snes_max_it may leave no step for it
+_SPECIAL_OPTIONS = ("pc_factor", "mat_mumps", "mat_superlu", "snes_lag", "ksp_reuse", "pmat_", "npc_")
+_USUAL_OPTIONS = ("pc_factor_mat_solver_type", "pc_factor_mat_mumps_icntl_14", "mat_mumps_icntl_14")
 
 
 class NearbyFactors:
@@ -135,14 +138,12 @@ class _Lent:
 
 def _is_plain_lu(solver: VariationalSolver) -> bool:
     """Whether a solver asks for the LU factors of its assembled Jacobian, and for nothing special about them."""
-    given, problem = solver.parameters, problem_of(solver)
-    special = ("pc_factor", "mat_mumps", "mat_superlu", "snes_lag", "ksp_reuse", "pmat_", "npc_")
-    usual = ("pc_factor_mat_solver_type", "pc_factor_mat_mumps_icntl_14", "mat_mumps_icntl_14")
-    return (
-        (solver.snes.ksp.pc.getType(), given.get("mat_type"), problem.Jp) == ("lu", "aij", None)
-        and solver.snes.getType() in ("ksponly", "newtonls", "newtontr")
-        and not any(key.startswith(special) and key not in usual for key in given)
-    )
+    given = solver.parameters
+    if solver.snes.ksp.pc.getType() != "lu" or given.get("mat_type") != "aij" or problem_of(solver).Jp is not None:
+        return False
+    if solver.snes.getType() not in ("ksponly", "newtonls", "newtontr"):
+        return False
+    return not any(key.startswith(_SPECIAL_OPTIONS) and key not in _USUAL_OPTIONS for key in given)
 
 
 def _corrects_its_steps(solver: VariationalSolver) -> bool:
@@ -176,6 +177,7 @@ class _Sharing:
         self._resume_at: Counter = Counter()
         self._seen: deque = deque(maxlen=_RECURRING * _RECENT)
         self._lent: dict[VariationalSolver, PETSc.PC] = {}
+        self._lent_for_good: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # with constant Jacobians
 
     def start_run(self) -> None:
         """Count the solves from the first again."""
@@ -214,12 +216,20 @@ class _Sharing:
         found = find(V.comm, equation)
         return [] if found is None else found.for_solve(number, solver.snes.getType() == "ksponly")
 
-    def _accuracy(self, solver: VariationalSolver) -> float:
+    def _accuracy(self, solver: VariationalSolver, equation: Hashable) -> float:
         if _corrects_its_steps(solver):
             return _NEWTON_STEP
-        # Rough steps could keep Newton's method from a tolerance that it has few steps to reach.
-        is_linear = solver.snes.getType() == "ksponly"
-        return _ROUGH if self.is_rough and is_linear else _EXACT
+        # Rough solves could keep an iteration from its tolerance, be it Newton's or a loop of the user's own.
+        is_single = solver.snes.getType() == "ksponly" and self.solves[equation] == 1
+        return _ROUGH if self.is_rough and is_single else _EXACT
+
+    def _preconditioner(self, solver: VariationalSolver, V: Space, is_linear: bool) -> PETSc.PC:
+        """The one that is lent to a solver. It is kept, as PETSc sets it up again only for a new matrix."""
+        ksp = solver.snes.ksp
+        kept = self._lent_for_good if internals.has_constant_jacobian(problem_of(solver)) else self._lent
+        ours = kept.pop(solver, None) or PETSc.PC().createPython(_Lent(self, V, ksp.pc, is_linear), ksp.comm)
+        kept[solver] = ours  # which makes it the latest
+        return ours
 
     def solve(self, solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
         """Stand in for ``solver.solve()``."""
@@ -235,11 +245,10 @@ class _Sharing:
             return solve(solver, *arguments, **options)
         ksp = solver.snes.ksp
         theirs = ksp.pc
-        ours = self._lent.pop(solver, None) or PETSc.PC().createPython(_Lent(self, V, theirs, is_linear), ksp.comm)
-        self._lent[solver] = ours
+        ours = self._preconditioner(solver, V, is_linear)
         lent = ours.getPythonContext()
         lent.nearby = nearby
-        lent.rtol = self._accuracy(solver)
+        lent.rtol = self._accuracy(solver, equation)
         lent.is_new = is_linear and not internals.has_solved(solver)
         lent.solves_saved = 0
         ksp.setPC(ours)
@@ -247,14 +256,19 @@ class _Sharing:
             return solve(solver, *arguments, **options)
         finally:
             ksp.setPC(theirs)
-            self.release(keep=_RECENT)
+            self._release(keep=_RECENT)
             if lent.solves_saved < 0:  # each loss in a row doubles the pause, so that few iterations are wasted
                 self._resume_at[equation] = self.solves[equation] + 2 ** self._failures[equation] - 1
                 self._failures[equation] += 1
             elif nearby:
                 self._failures[equation] = 0
 
-    def release(self, keep: int = 0) -> None:
+    def close(self) -> None:
+        """Forget all solvers."""
+        self._release(keep=0)
+        self._lent_for_good.clear()
+
+    def _release(self, keep: int) -> None:
         """Forget all but the solvers that were used last."""
         while len(self._lent) > keep:
             self._lent.pop(next(iter(self._lent))).destroy()
@@ -269,7 +283,7 @@ def shared_factorisations(rough: bool = False) -> Iterator[None]:
     with ExitStack() as stack:
         if not _open:
             _open.append(_Sharing())
-            stack.callback(lambda: _open.pop().release())
+            stack.callback(lambda: _open.pop().close())
             stack.enter_context(intercepted(fd.NonlinearVariationalSolver, "solve", _open[0].solve))
         stack.enter_context(replaced(_open[0], "is_rough", rough))
         yield
