@@ -27,21 +27,61 @@ Inputs = list[tuple[int, Operator]]
 SecondDerivatives = Iterable[tuple[int, int, Operator]]
 
 
-def _as_scalars(template: Form | Expression, which: tuple, mesh: Mesh) -> tuple:
-    """A template with Real Functions, or without a mesh Constants, for the entries of some terminals; and those."""
+def _shaped(entries: Iterator[Terminal], shape: tuple) -> Expression:
+    """A tensor of the next entries, in row-major order."""
+    if not shape:
+        return next(entries)
+    return ufl.as_tensor([_shaped(entries, shape[1:]) for _ in range(shape[0])])
+
+
+def _as_scalars(template: Form | Expression, chosen: tuple, mesh: Mesh) -> tuple:
+    """A template with a scalar for each entry of the `chosen` terminals, and the list of those for each terminal.
+
+    On a mesh they are Real Functions, and without one Constants.
+    """
     R = None if mesh is None else fd.FunctionSpace(next(iter(mesh)), "R", 0)
-    scalars = {
-        one: [fd.Constant(0.0) if R is None else fd.Function(R) for _ in np.ndindex(one.ufl_shape)] for one in which
-    }
-
-    def shaped(entries: Iterator[Terminal], shape: tuple) -> Expression:
-        return ufl.as_tensor([shaped(entries, shape[1:]) for _ in range(shape[0])]) if shape else next(entries)
-
-    return ufl.replace(template, {one: shaped(iter(scalars[one]), one.ufl_shape) for one in which}), scalars
+    scalars = {}
+    tensors = {}
+    for terminal in chosen:
+        scalars[terminal] = [fd.Constant(0.0) if R is None else fd.Function(R) for _ in np.ndindex(terminal.ufl_shape)]
+        tensors[terminal] = _shaped(iter(scalars[terminal]), terminal.ufl_shape)
+    return ufl.replace(template, tensors), scalars
 
 
 def _summands(form: Form) -> list[tuple[Form, Expression]]:
-    return list(zip(form.components(), form.weights(), strict=True)) if isinstance(form, ufl.FormSum) else [(form, 1)]
+    """The terms of a sum, with their weights."""
+    if isinstance(form, ufl.FormSum):
+        return list(zip(form.components(), form.weights(), strict=True))
+    return [(form, 1)]
+
+
+def _sum_of_integrals(form: Form) -> ufl.Form | None:
+    forms = []
+    for part, weight in _summands(form):
+        if isinstance(part, ufl.Form):
+            forms.append(part if weight == 1 else weight * part)
+    if not forms:
+        return None
+    whole = sum(forms[1:], start=forms[0])
+    return None if is_zero(whole) else whole
+
+
+def _without_nested(form: Form | Expression) -> tuple[Form | Expression, dict[ufl.Interpolate, fd.Function]]:
+    """A form with a new Function in place of each nested interpolation, and those Functions."""
+    if isinstance(form, ufl.Form):
+        nested = form.base_form_operators()
+    else:
+        nested = ufl.algorithms.extract_base_form_operators(form)
+    if any(not isinstance(inner, ufl.Interpolate) or len(inner.arguments()) != 1 for inner in nested):
+        raise Unfactorable
+    fields = {inner: fd.Function(inner.function_space()) for inner in nested}
+    if fields:
+        form = ufl.replace(form, fields)
+    return form, fields
+
+
+def _depends_on_m(expression: Form | Expression, checkpoint: Checkpoint) -> bool:
+    return any(checkpoint[terminal].variable is not None for terminal in terminals(expression))
 
 
 class Builder:
@@ -53,18 +93,25 @@ class Builder:
         Whether the forms so far are affine in m.
     switches
         The first line at which m decides a "jump" or a "kink".
+    second
+        For a step's variable, the function from its multiplier to its second derivatives.
+    where
+        The user's line, of the operation that is being added.
     """
 
     def __init__(self, recording: Recording, calculus: Calculus, room: float, second_order: bool) -> None:
-        self.comm, self.calculus, self.second_order = recording.comm, calculus, second_order
-        self.matrices, self.tape = Matrices(calculus, self.comm, room, recording.tape.store), recording.tape
+        self.comm = recording.comm
+        self.calculus = calculus
+        self.second_order = second_order
+        self.matrices = Matrices(calculus, self.comm, room, recording.tape.store)
+        self.tape = recording.tape
         self.steps: list[Step] = []
         self.solvers: list[tuple[Solve, Stored]] = []
         self.absolute_tolerances: list[Callable[[], float]] = []
         self.second: dict[int, Callable[[np.ndarray], SecondDerivatives]] = {}
-        self.affine, self.where = True, ""
+        self.affine = True
+        self.where = ""
         self.switches: dict[str, str] = {}
-        self.one = int(self.comm.rank == 0)
 
     def new(self, size: int) -> int:
         """One more variable, of which this rank owns `size` rows."""
@@ -81,7 +128,8 @@ class Builder:
         found = self.calculus.terminals(template)
         if isinstance(template, ufl.Form):
             found = found + self.calculus.geometry(template)
-        return {one: variable for one in found if (variable := checkpoint[one].variable) is not None}
+        variables = {terminal: checkpoint[terminal].variable for terminal in found}
+        return {terminal: variable for terminal, variable in variables.items() if variable is not None}
 
     def note_switches(self, template: Form | Expression, active: Iterable[Terminal]) -> None:
         """Note the conditionals, and the like, that these terminals decide."""
@@ -106,24 +154,18 @@ class Builder:
 
     def _hoisted(self, form: Form | Expression, checkpoint: Checkpoint) -> tuple[Form | Expression, Checkpoint]:
         """Put a Function in place of each nested interpolation, which becomes a step of its own."""
-
-        def split() -> tuple:
-            nested = form.base_form_operators() if isinstance(form, ufl.Form) else None
-            nested = ufl.algorithms.extract_base_form_operators(form) if nested is None else nested
-            if any(not isinstance(one, ufl.Interpolate) or len(one.arguments()) != 1 for one in nested):
-                raise Unfactorable
-            fields = {one: fd.Function(one.function_space()) for one in nested}
-            return (ufl.replace(form, fields) if fields else form), fields
-
-        form, fields = self.tape.memo.about("hoisted", form, split)
+        form, fields = self.tape.memo.about("hoisted", form, _without_nested, form)
         for inner, field in fields.items():
-            V, options = inner.function_space(), {"allow_missing_dofs": inner.options.allow_missing_dofs}
-            template, values, _ = self.template(inner.ufl_operands[0], checkpoint, V.mesh())
-            with self.matrices.loader(values, template)[1]():
+            (operand,) = inner.ufl_operands
+            V = inner.function_space()
+            options = {"allow_missing_dofs": inner.options.allow_missing_dofs}
+            template, values, _ = self.template(operand, checkpoint, V.mesh())
+            with self.matrices.loaded(values, template):
                 field.interpolate(template, default_missing_val=inner.options.default_missing_val, **options)
             variable = None
             if self.active(template, values):
-                self.interpolate(variable := self.new(rows(V)), inner.ufl_operands[0], V, checkpoint, options)
+                variable = self.new(rows(V))
+                self.interpolate(variable, operand, V, checkpoint, options)
             checkpoint = {**checkpoint, field: Saved(variable, Values(read(field), self.tape.store))}
         return form, checkpoint
 
@@ -135,102 +177,128 @@ class Builder:
         On a `mesh`, Constants that depend on m become Real Functions. Without one, all terminals become Constants.
         """
         form, checkpoint = self._hoisted(form, checkpoint)
-        template, private = self.tape.memo.about("template", form, lambda: self.calculus.template(form))
+        template, private = self.tape.memo.about("template", form, self.calculus.template, form)
         values = {mine: checkpoint[theirs] for theirs, mine in private.items()}
-        values.update((one, checkpoint[one]) for one in self.calculus.geometry(template) if one in checkpoint)
-        which = tuple(private.values())
+        values.update(self._saved_meshes(template, checkpoint))
+        chosen = tuple(private.values())
         if mesh is not None:
-            which = tuple(one for one in which if isinstance(one, fd.Constant) and values[one].variable is not None)
-        if which:
-            template, scalars = self.calculus.about((mesh, which), template, _as_scalars, template, which, mesh)
-            for one, entries in scalars.items():
-                values.update(zip(entries, self._entries(values[one], len(entries)), strict=True))
-            values.update((one, checkpoint[one]) for one in self.calculus.geometry(template) if one in checkpoint)
+            chosen = tuple(one for one in chosen if isinstance(one, fd.Constant) and values[one].variable is not None)
+        if chosen:
+            template, scalars = self.calculus.about((mesh, chosen), template, _as_scalars, template, chosen, mesh)
+            for terminal, entries in scalars.items():
+                values.update(zip(entries, self._entries(values[terminal], len(entries)), strict=True))
+            values.update(self._saved_meshes(template, checkpoint))  # A Real Function may have brought its mesh.
         return template, values, private
 
+    def _saved_meshes(self, template: Form | Expression, checkpoint: Checkpoint) -> Checkpoint:
+        """The part of a checkpoint that has the coordinates of a template's meshes."""
+        return {one: checkpoint[one] for one in self.calculus.geometry(template) if one in checkpoint}
+
     def _entries(self, whole: Saved, count: int) -> Iterable[Saved]:
+        """The entries of a Constant, each with a variable of its own."""
+        each = self.tape.rows_of_a_number
         for place in range(count):
             variable = whole.variable
             if count > 1 and variable is not None:
-                pick = Selection((self.one, self.one * count), slice(None), slice(place, place + self.one))
-                variable = self.add(self.new(self.one), [(variable, pick)])
+                pick = Selection((each, each * count), slice(None), slice(place, place + each))
+                variable = self.add(self.new(each), [(variable, pick)])
             yield Saved(variable, Values(whole.values.data[place : place + 1]))
 
     def _variable_of(self, form: Form, checkpoint: Checkpoint) -> int:
         """The variable of a Cofunction, or of a new step for a form that is no integral."""
-        if isinstance(form, fd.Cofunction) and (variable := checkpoint[form].variable) is not None:
-            return variable
-        if not isinstance(form, fd.Interpolate | ufl.Action):
+        if isinstance(form, fd.Cofunction):
+            variable = checkpoint[form].variable
+            if variable is not None:
+                return variable
+        if isinstance(form, fd.Interpolate):
+            dual, other = form.argument_slots()
+        elif isinstance(form, ufl.Action):
+            dual, other = form.ufl_operands
+        else:
             raise Unfactorable
-        dual, other = form.argument_slots() if isinstance(form, fd.Interpolate) else form.ufl_operands
         if not isinstance(dual, fd.Cofunction):
             raise Unfactorable
         if not form.arguments():
             return self._pairing(dual, other, checkpoint)
-        (test,), V = form.arguments(), dual.function_space().dual()  # point sources, say
-        swapped = self.tape.memo.about(
-            "trial", form, lambda: ufl.replace(other, {test: fd.TrialFunction(test.function_space())})
-        )
-        linear, values, _ = self.template(swapped, checkpoint, V.mesh())
+
+        # What is left is the transpose of an interpolation, as for point sources.
+        (test,) = form.arguments()
+        V = dual.function_space().dual()
+        W = test.function_space()
+        in_trial = self.tape.memo.about("trial", form, lambda: ufl.replace(other, {test: fd.TrialFunction(W)}))
+        linear, values, _ = self.template(in_trial, checkpoint, V.mesh())
         if self.active(linear, values):
             raise Unfactorable
         transposed = self.matrices.interpolation(linear, V, values, {}).T
-        return self.add(self.new(rows(test.function_space())), [(checkpoint[dual].variable, transposed)])
+        return self.add(self.new(rows(W)), [(checkpoint[dual].variable, transposed)])
 
     def _pairing(self, dual: fd.Cofunction, expression: Expression, checkpoint: Checkpoint) -> int:
         """The variable of a Cofunction's action on an expression."""
-        V, weights = dual.function_space().dual(), checkpoint[dual].variable
-        self.interpolate(field := self.new(rows(V)), expression, V, checkpoint, {})
-        inputs = [(field, Outer.column(checkpoint[dual].owned(dual), self.comm).T)]
-        product, comm = self.new(self.one), self.comm
-        if weights is not None:
-            template, values, _ = self.template(expression, checkpoint, V.mesh())
-            with self.matrices.loader(values, template)[1]():
-                entries = owned(fd.assemble(fd.interpolate(template, V)), comm)
-            inputs.append((weights, Outer.column(entries, comm).T))
-            self.affine &= not self.active(template, values)
-            self.second[product] = lambda multiplier: [
-                (*pair, Diagonal(comm.allreduce(multiplier.sum()))) for pair in ((weights, field), (field, weights))
-            ]
+        comm = self.comm
+        V = dual.function_space().dual()
+        field = self.new(rows(V))
+        self.interpolate(field, expression, V, checkpoint, {})
+        inputs = [(field, Outer.column(checkpoint[dual].owned(dual), comm).T)]
+        product = self.new(self.tape.rows_of_a_number)
+        weights = checkpoint[dual].variable
+        if weights is None:
+            return self.add(product, inputs)
+
+        # The Cofunction depends on m too, so the product is bilinear.
+        def second(multiplier: np.ndarray) -> SecondDerivatives:
+            mixed = Diagonal(comm.allreduce(multiplier.sum()))
+            return [(weights, field, mixed), (field, weights, mixed)]
+
+        template, values, _ = self.template(expression, checkpoint, V.mesh())
+        with self.matrices.loaded(values, template):
+            entries = owned(fd.assemble(fd.interpolate(template, V)), comm)
+        inputs.append((weights, Outer.column(entries, comm).T))
+        if self.active(template, values):
+            self.affine = False
+        self.second[product] = second
         return self.add(product, inputs)
 
     def integrals(self, form: Form) -> ufl.Form | None:
         """The integrals in a sum, if it has any."""
-
-        def add_up() -> ufl.Form | None:
-            forms = [part if w == 1 else w * part for part, w in _summands(form) if isinstance(part, ufl.Form)]
-            return None if not forms or is_zero(whole := sum(forms[1:], forms[0])) else whole
-
-        return self.tape.memo.about("integrals", form, add_up)
+        return self.tape.memo.about("integrals", form, _sum_of_integrals, form)
 
     def other_terms(self, form: Form, checkpoint: Checkpoint) -> list[tuple[int, float]]:
         """The variable and the weight of each term of a sum that is no integral, and that depends on m."""
         terms = []
         for part, weight in _summands(form):
-            if isinstance(part, ufl.Form) or all(
-                checkpoint[one].variable is None for one in terminals(part) + terminals(weight)
-            ):
+            if isinstance(part, ufl.Form):
                 continue
-            factor = self._value(*self.template(weight, checkpoint)[:2]) if terminals(weight) else float(weight)
-            field = None
-            if any(checkpoint[one].variable is not None for one in terminals(part)):
-                field = self._variable_of(part, checkpoint)
-            if field is not None and all(checkpoint[one].variable is None for one in terminals(weight)):
+            part_varies = _depends_on_m(part, checkpoint)
+            weight_varies = _depends_on_m(weight, checkpoint)
+            if not part_varies and not weight_varies:
+                continue
+            if terminals(weight):
+                template, values, _ = self.template(weight, checkpoint)
+                factor = self._value(template, values)
+            else:
+                factor = float(weight)
+            field = self._variable_of(part, checkpoint) if part_varies else None
+            if field is not None and not weight_varies:
                 terms.append((field, factor))
                 continue
+
+            # A weight that depends on m makes the term a product, whose derivative needs the part's values.
             frozen = ufl.replace(part, {one: checkpoint[one].frozen(one) for one in terminals(part)})
             entries = owned(fd.assemble(frozen), self.comm)
             if not part.arguments():
                 raise Unfactorable
-            self.evaluate(scalar := self.new(self.one), weight, checkpoint)
-            self.multiply(product := self.new(len(entries)), scalar, factor, field, entries)
+            scalar = self.new(self.tape.rows_of_a_number)
+            self.evaluate(scalar, weight, checkpoint)
+            product = self.new(len(entries))
+            self.multiply(product, scalar, factor, field, entries)
             terms.append((product, 1.0))
         return terms
 
     # From templates to steps
 
     def _value(self, scalar: Expression, checkpoint: Checkpoint) -> float:
-        with self.matrices.loader(checkpoint, scalar)[1](), np.errstate(all="ignore"):
+        """The recorded value of a scalar template. It is NaN if there is none, which is reported later."""
+        with self.matrices.loaded(checkpoint, scalar), np.errstate(all="ignore"):
             try:
                 return number(scalar)
             except (ArithmeticError, ValueError, TypeError):
@@ -244,23 +312,24 @@ class Builder:
         active = self.active(template, checkpoint)
         self.note_switches(template, active)
         for terminal, variable in active.items():
-            if not is_zero(derivative := differentiate(template, terminal)):
-                self.affine &= not self.active(derivative, checkpoint)
-                inputs.append((variable, build(derivative)))
+            derivative = differentiate(template, terminal)
+            if is_zero(derivative):
+                continue
+            if self.active(derivative, checkpoint):
+                self.affine = False
+            inputs.append((variable, build(derivative)))
         return inputs
 
     def first_derivatives(self, form: ufl.Form, checkpoint: Checkpoint, compiler: dict | None) -> Inputs:
         """The first derivatives of a template form."""
-        return self._first(
-            form, checkpoint, self.calculus.derivative, lambda a: self.matrices.matrix(a, checkpoint, compiler)
-        )
+        build = partial(self.matrices.matrix, checkpoint=checkpoint, compiler=compiler)
+        return self._first(form, checkpoint, self.calculus.derivative, build)
 
     def second_derivatives(self, variable: int, form: ufl.Form, checkpoint: Checkpoint, compiler: dict | None) -> None:
         """Note the second derivatives of a template form."""
         active = self.active(form, checkpoint)
-        self.curve(
-            variable, active, lambda weight: self.matrices.curvature(form, checkpoint, list(active), weight, compiler)
-        )
+        pairs = partial(self.matrices.curvature, form, checkpoint, list(active), compiler=compiler)
+        self.curve(variable, active, pairs)
 
     def pinned(self, template: ufl.Form, compiler: dict | None) -> ufl.Form:
         """A template whose derivatives have its own quadrature."""
@@ -270,17 +339,21 @@ class Builder:
         """Add ``variable = scalar * field``, where the two are now `factor` and `entries`."""
         comm = self.comm
         self.add(variable, [(scalar, Outer.column(entries, comm)), (field, Diagonal(factor))])
-        if field is not None:
-            self.affine = False
-            self.second[variable] = lambda multiplier: [
-                (field, scalar, column := Outer.column(multiplier, comm)),
-                (scalar, field, column.T),
-            ]
+        if field is None:
+            return
+
+        def second(multiplier: np.ndarray) -> SecondDerivatives:
+            column = Outer.column(multiplier, comm)
+            return [(field, scalar, column), (scalar, field, column.T)]
+
+        self.affine = False
+        self.second[variable] = second
 
     def assemble(self, variable: int, form: Form, checkpoint: Checkpoint, compiler: dict | None = None) -> None:
         """Add ``variable = assemble(form)``."""
         inputs: Inputs = [(other, Diagonal(weight)) for other, weight in self.other_terms(form, checkpoint)]
-        if (integrals := self.integrals(form)) is not None:
+        integrals = self.integrals(form)
+        if integrals is not None:
             template, values, _ = self.template(integrals, checkpoint, integrals.ufl_domains()[0])
             template = self.pinned(template, compiler)
             inputs += self.first_derivatives(template, values, compiler)
@@ -292,35 +365,41 @@ class Builder:
     ) -> None:
         """Add ``variable = interpolate(expression, V)``."""
         if is_real(V):
-            return self.evaluate(variable, expression, checkpoint)
+            self.evaluate(variable, expression, checkpoint)
+            return
         if any(map(is_real, V)):
             raise Unfactorable
-        mesh = self.tape.memo.about(
-            "mesh", expression, lambda: next(iter(ufl.domain.extract_domains(expression)), V.mesh())
-        )
-        calculus, (template, values, _) = self.calculus, self.template(expression, checkpoint, mesh)
-        values.update((one, checkpoint[one]) for one in [next(iter(V)).mesh().coordinates] if one in checkpoint)
+        source_meshes = self.tape.memo.about("meshes", expression, ufl.domain.extract_domains, expression)
+        mesh = source_meshes[0] if source_meshes else V.mesh()
+        template, values, _ = self.template(expression, checkpoint, mesh)
+        target_coordinates = next(iter(V)).mesh().coordinates
+        if target_coordinates in checkpoint:
+            values[target_coordinates] = checkpoint[target_coordinates]
         active = self.active(template, values)
-        first_derivatives = [calculus.pointwise_derivative(template, terminal) for terminal in active]
-        if self.second_order and any(self.active(derivative_of, values) for derivative_of in first_derivatives):
+        differentiate = self.calculus.pointwise_derivative
+        derivatives = [differentiate(template, terminal) for terminal in active]
+        if self.second_order and any(self.active(derivative, values) for derivative in derivatives):
             pairs = self.matrices.pointwise_curvature(template, V, list(active), options)
             self.curve(variable, active, partial(pairs, values))
         build = partial(self.matrices.interpolation, V=V, checkpoint=values, options=options)
-        self.add(variable, self._first(template, values, calculus.pointwise_derivative, build))
+        self.add(variable, self._first(template, values, differentiate, build))
 
     def evaluate(self, variable: int, scalar: Expression, checkpoint: Checkpoint) -> None:
         """Add ``variable = scalar``, for an expression in Constants and Real Functions."""
         if not all(isinstance(one, fd.Constant) or is_real(one.function_space()) for one in terminals(scalar)):
             raise Unfactorable
-        derivative_of, (template, values, _) = self.calculus.partial, self.template(scalar, checkpoint)
-        self.add(
-            variable, self._first(template, values, derivative_of, lambda first: Diagonal(self._value(first, values)))
-        )
+        template, values, _ = self.template(scalar, checkpoint)
         active = self.active(template, values)
+        differentiate = self.calculus.partial
+
+        def build(derivative: Expression) -> Diagonal:
+            return Diagonal(self._value(derivative, values))
 
         def pairs(multiplier: np.ndarray) -> Pairs:
             for first, second in itertools.combinations_with_replacement(active, 2):
-                if not is_zero(twice := derivative_of(derivative_of(template, first), second)):
+                twice = differentiate(differentiate(template, first), second)
+                if not is_zero(twice):
                     yield first, second, Diagonal(self._value(twice, values) * multiplier.sum())
 
+        self.add(variable, self._first(template, values, differentiate, build))
         self.curve(variable, active, pairs)

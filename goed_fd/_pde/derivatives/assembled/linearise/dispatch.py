@@ -15,7 +15,7 @@ from goed_fd._core.errors import ModelError
 from goed_fd._core.progress import progress
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives.assembled import internals
-from goed_fd._pde.derivatives.assembled.linearise.builder import Builder
+from goed_fd._pde.derivatives.assembled.linearise.builder import Builder, SecondDerivatives
 from goed_fd._pde.derivatives.assembled.linearise.foreign import Replay
 from goed_fd._pde.derivatives.assembled.linearise.forms import Calculus, Unfactorable
 from goed_fd._pde.derivatives.assembled.linearise.graph import Graph, Step
@@ -54,32 +54,44 @@ class Factored:
 
 
 def _add_arithmetic(builder: Builder, operation: Foreign) -> None:
-    (block,), variables = operation.blocks, dict(zip(operation.inputs, operation.needs, strict=True))
-    operands, formula = block.get_dependencies(), internals.formula_of(block)
+    """Add one of pyadjoint's operations on numbers, by the derivatives of its formula."""
+    (block,) = operation.blocks
+    formula = internals.formula_of(block)
+    operands = block.get_dependencies()
+    variables = dict(zip(operation.inputs, operation.needs, strict=True))
     active = {i: variables[operand] for i, operand in enumerate(operands) if operand in variables}
 
     def partial(*indices: int) -> float:
-        with np.errstate(all="ignore"):  # pyadjoint's formulas evaluate every branch
+        with np.errstate(all="ignore"):  # pyadjoint's formulas evaluate every branch.
             derivative = internals.formula_derivative(formula, indices)
             return float(derivative(*(np.float64(operand.output) for operand in operands)))
 
-    curved = [(i, j, c) for i, j in itertools.product(active, repeat=2) if (c := partial(i, j))]
-    builder.affine &= not curved and all(formula.expr.is_polynomial(formula.symbols[i]) for i in active)
+    curved = []
+    for i, j in itertools.product(active, repeat=2):
+        curvature = partial(i, j)
+        if curvature != 0:
+            curved.append((active[i], active[j], curvature))
+
+    def second(multiplier: np.ndarray) -> SecondDerivatives:
+        return [(row, column, Diagonal(curvature * multiplier.sum())) for row, column, curvature in curved]
+
+    if curved or not all(formula.expr.is_polynomial(formula.symbols[i]) for i in active):
+        builder.affine = False
     if formula.expr.has(sympy.Piecewise):
         builder.switches.setdefault("kink", operation.where)
     builder.add(operation.output, [(active[i], Diagonal(partial(i))) for i in active])
-    builder.second[operation.output] = lambda weight: [
-        (active[i], active[j], Diagonal(c * weight.sum())) for i, j, c in curved
-    ]
+    builder.second[operation.output] = second
 
 
 def _add_replay(builder: Builder, operation: Foreign) -> None:
+    """Add a step that stacks an operation's inputs, and one that applies pyadjoint's own actions to that."""
     sizes = [builder.tape.rows[variable] for variable in operation.needs]
-    replay, size = Replay(operation, sizes, builder.comm), sum(sizes)
+    size = sum(sizes)
+    replay = Replay(operation, sizes, builder.comm)
     places = [Selection((size, own), rows, slice(None)) for own, rows in zip(sizes, replay.slices, strict=True)]
     stacked = builder.add(builder.new(size), zip(operation.needs, places, strict=True))
     builder.add(operation.output, [(stacked, replay.first)])
-    builder.second[operation.output] = lambda weight: [(stacked, stacked, replay.second(weight))]
+    builder.second[operation.output] = lambda multiplier: [(stacked, stacked, replay.second(multiplier))]
 
 
 def _as_block(operation: Operation) -> Foreign | None:
@@ -88,37 +100,60 @@ def _as_block(operation: Operation) -> Foreign | None:
         return None
     checkpoint = dict(operation.checkpoint)
     if isinstance(operation, Solve):
-        if operation.lifted is not None or not operation.settled or operation.options.fixed:
-            return None
-        if internals.SOLVE_BLOCK is None:
+        is_plain_root = operation.lifted is None and operation.settled and not operation.options.fixed
+        if not is_plain_root or internals.SOLVE_BLOCK is None:
             return None
         checkpoint[operation.state] = Saved(None, operation.solution)
-        form, compiler = operation.residual, operation.options.form_compiler_parameters
+        form = operation.residual
+        settings = operation.options.form_compiler_parameters
     elif isinstance(operation, Assembly):
-        form, compiler = operation.form, operation.compiler
+        form = operation.form
+        settings = operation.compiler
         if any(isinstance(operand, fd.MatrixBase) for operand in getattr(form, "ufl_operands", ())):
             return None
     else:
-        form, compiler = operation.expression, operation.options
-    copies = {one: checkpoint[one].frozen(one) for one in terminals(form)}
-    fields = [one for one in copies if not isinstance(one, fd.Constant)]
-    variables = {id(copies[one]): variable for one in fields if (variable := checkpoint[one].variable) is not None}
-    if set(compiler or {}) - {"scalar_type"} or not set(operation.needs) <= set(variables.values()):
+        form = operation.expression
+        settings = operation.options
+
+    copies = {terminal: checkpoint[terminal].frozen(terminal) for terminal in terminals(form)}
+    variables = {}
+    for terminal, copy in copies.items():
+        variable = checkpoint[terminal].variable
+        if variable is not None and not isinstance(terminal, fd.Constant):
+            variables[id(copy)] = variable
+    # Firedrake's blocks drop any settings, and follow m only through fields.
+    has_settings = bool(set(settings or {}) - {"scalar_type"})
+    if has_settings or not set(operation.needs) <= set(variables.values()):
         return None
+
     form = ufl.replace(form, copies)
     with pyadjoint.set_working_tape():
         if isinstance(operation, Solve):
-            result, options = copies[operation.state], operation.options
-            bases = dict(zip(("nullspace", "transpose_nullspace", "near_nullspace"), options.bases, strict=True))
-            bcs = [bc.reconstruct(g=0) for bc in operation.bcs]
-            block = internals.SOLVE_BLOCK(form == 0, result, bcs, solver_parameters=options.parameters, **bases)
+            result = copies[operation.state]
+            block = _solve_block(operation, form, result)
         else:
-            form = fd.interpolate(form, operation.V) if isinstance(operation, Interpolation) else form
-            result, block = pyadjoint.create_overloaded_object(fd.assemble(form)), internals.AssembleBlock(form)
-        block.add_output(output := result.create_block_variable())
+            if isinstance(operation, Interpolation):
+                form = fd.interpolate(form, operation.V)
+            result = pyadjoint.create_overloaded_object(fd.assemble(form))
+            block = internals.AssembleBlock(form)
+        output = result.create_block_variable()
+        block.add_output(output)
     inputs = [one for one in block.get_dependencies() if id(one.output) in variables]
     needs = [variables[id(one.output)] for one in inputs]
     return Foreign([block], inputs, output, needs=needs, output=operation.output, where=operation.where)
+
+
+def _solve_block(solve: Solve, residual: ufl.Form, state: fd.Function) -> pyadjoint.Block:
+    """Firedrake's block for a solve. It is never run again, so it needs only the places of the boundary conditions."""
+    return internals.SOLVE_BLOCK(
+        residual == 0,
+        state,
+        [bc.reconstruct(g=0) for bc in solve.bcs],
+        solver_parameters=solve.options.parameters,
+        nullspace=solve.options.nullspace,
+        transpose_nullspace=solve.options.transpose_nullspace,
+        near_nullspace=solve.options.near_nullspace,
+    )
 
 
 def _add(builder: Builder, operation: Operation) -> None:
@@ -141,26 +176,30 @@ def _add(builder: Builder, operation: Operation) -> None:
 
 
 def _add_curvature(builder: Builder, graph: Graph, recording: Recording, weights: Blocks) -> None:
-    rows, lines = recording.tape.rows, {one.output: one.where for one in recording.path if one.where}
+    """Give a graph the second derivatives of the Lagrangian of its outputs, with these weights."""
+    rows = recording.tape.rows
+    lines = {operation.output: operation.where for operation in recording.path if operation.where}
     solved = {step.output for step in graph.steps if step.solver}
     multipliers, finite = graph.multipliers(weights, builder.second)
     if anywhere(builder.comm, not finite):
         raise ModelError(no_finite_derivative(recording.what, graph.first_not_finite(builder.comm)))
     for variable in progress(list(multipliers), f"Second derivatives of {recording.what}"):
         terms = list(builder.second[variable](multipliers.pop(variable).data))
+        # An entry that is not finite shows in the sum of a matrix's entries.
         with np.errstate(all="ignore"):
             sums = [(matrix @ np.ones((rows[column], 1))).sum() for _, column, matrix in terms]
         if anywhere(builder.comm, not np.isfinite(sums).all()):
+            place = f" at {lines[variable]}" if variable in lines else ""
             raise ModelError(
-                f"There is no second derivative of {recording.what} at this point: it is not finite"
-                f"{f' at {lines[variable]}' if variable in lines else ''}. Smooth any root or fractional power that "
-                "reaches zero, as in (x**2 + width**2)**0.75; or use GlOptimal, which needs only the first."
+                f"There is no second derivative of {recording.what} at this point: it is not finite{place}. Smooth "
+                "any root or fractional power that reaches zero, as in (x**2 + width**2)**0.75; or use GlOptimal, "
+                "which needs only the first."
             )
         graph.curvature += terms
-        graph.has_curved_solve |= bool(terms) and variable in solved
-    graph.kept_rows = builder.comm.allreduce(
-        sum(rows[column] for column in {column for _, column, _ in graph.curvature})
-    )
+        if terms and variable in solved:
+            graph.has_curved_solve = True
+    kept = {column for _, column, _ in graph.curvature}
+    graph.kept_rows = builder.comm.allreduce(sum(rows[column] for column in kept))
 
 
 def factor(
@@ -207,7 +246,8 @@ def factor(
         graph.new_store = functools.partial(store.another, sweep_room, "sweeps")
         _add_curvature(builder, graph, recording, weights)
     store.require_room()
-    builder.second.clear()  # a cycle, which would keep the factorisations until the next collection
+    # These refer back to the builder, and that cycle would keep the factorisations until the next collection.
+    builder.second.clear()
     if recording.tape.branch:
         builder.switches.setdefault("jump", recording.tape.branch)
     affine: bool | None = builder.affine

@@ -35,10 +35,15 @@ class Replay:
     """The derivatives of a foreign output with respect to all its inputs, stacked."""
 
     def __init__(self, operation: Foreign, sizes: list[int], comm: MPI.Comm) -> None:
-        self._operation, self._comm, self.slices = operation, comm, consecutive(sizes)
+        self._operation = operation
+        self._comm = comm
+        self.slices = consecutive(sizes)
         self._tape = pyadjoint.Tape(operation.blocks)
-        for variable in (*operation.inputs, *(one for block in operation.blocks for one in block.get_outputs())):
-            variable.is_control_dependent = variable.is_functional_dependency = True
+        outputs = [output for block in operation.blocks for output in block.get_outputs()]
+        # pyadjoint differentiates only along the variables that are marked so.
+        for variable in (*operation.inputs, *outputs):
+            variable.is_control_dependent = True
+            variable.is_functional_dependency = True
         self.first: Operator = Action(self._tangent, self._adjoint)
 
     @contextmanager
@@ -54,12 +59,17 @@ class Replay:
             ) from error
 
     def _object(self, variable: BlockVariable, column: np.ndarray, dual: bool = False) -> fd.Function | float:
+        """A column as pyadjoint takes a perturbation of this variable or, if `dual`, a weight."""
         if isinstance(variable.output, float):
             return pyadjoint.AdjFloat(self._comm.allreduce(column.sum()))
-        return fill(fd.Function(variable.output.function_space().dual()) if dual else blank(variable.output), column)
+        if dual:
+            return fill(fd.Function(variable.output.function_space().dual()), column)
+        return fill(blank(variable.output), column)
 
     def _column(self, variable: BlockVariable, found: object) -> np.ndarray:
-        if found is None or (isinstance(found, float) and not isinstance(variable.output, float)):
+        """The reverse of `_object`. For a field, pyadjoint may give zero as ``None`` or as a number."""
+        is_field = not isinstance(variable.output, float)
+        if found is None or (is_field and isinstance(found, float)):
             return np.zeros_like(owned(variable.output, self._comm))
         return owned(found, self._comm)
 
@@ -80,14 +90,16 @@ class Replay:
 
     def second(self, multiplier: np.ndarray) -> Operator:
         """The second derivative of the output, weighted by its multiplier."""
-        result, weights = self._operation.result, multiplier[:, 0]
+        result = self._operation.result
+        weights = multiplier[:, 0]
 
         def apply(column: np.ndarray) -> np.ndarray:
+            # The Hessian sweep reads the values that these two leave on the tape.
             self._adjoint(weights)
             self._tangent(column)
             self._tape.reset_hessian_values()
             with self._working():
-                result.hessian_value = self._object(result, 0 * weights, dual=True)
+                result.hessian_value = self._object(result, np.zeros_like(weights), dual=True)
                 self._tape.evaluate_hessian(markings=True)
             return np.concatenate([self._column(one, one.hessian_value) for one in self._operation.inputs])
 

@@ -13,7 +13,7 @@ from goed_fd._pde.support.expressions import geometry, terminals
 from goed_fd._pde.support.memo import Memo
 from goed_fd._pde.support.types import Expression, Form, Terminal
 
-_MOST_ENTRIES = 5000
+_MOST_ENTRIES = 5000  # So many are a sign that the same forms do not come back.
 
 
 class Unfactorable(Exception):
@@ -21,7 +21,24 @@ class Unfactorable(Exception):
 
 
 def _kind(terminal: Terminal) -> Hashable:
-    return terminal.ufl_shape if isinstance(terminal, fd.Constant) else (terminal.function_space(), terminal.dat.dtype)
+    """Equal for terminals of which one can stand for the other."""
+    if isinstance(terminal, fd.Constant):
+        return terminal.ufl_shape
+    return terminal.function_space(), terminal.dat.dtype
+
+
+def _switches(template: Form | Expression) -> list[tuple[str, list[Terminal]]]:
+    roots = [template]
+    if isinstance(template, ufl.Form):
+        roots = [integral.integrand() for integral in template.integrals()]
+    nodes = dict.fromkeys(node for root in roots for node in unique_pre_traversal(root))
+    conditions = [node.ufl_operands[0] for node in nodes if isinstance(node, classes.Conditional)]
+    kinks = [node for node in nodes if isinstance(node, classes.Abs | classes.MinValue | classes.MaxValue)]
+    # A sign, written as x / abs(x), jumps too.
+    divisors = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)}
+    signs = [node for node in kinks if isinstance(node, classes.Abs) and node in divisors]
+    switches = [("jump", terminals(node)) for node in (*conditions, *signs)]
+    return switches + [("kink", terminals(node)) for node in kinks]
 
 
 class Calculus(Memo):
@@ -43,14 +60,15 @@ class Calculus(Memo):
         """Equal for forms that give the same numbers whenever their terminals, in order, hold the same."""
         kinds = tuple(map(_kind, found))
         if not isinstance(form, ufl.Form):
-            stand_ins = {
-                one: self.remember(("stand-in", place, kind), blank, one)
-                for place, (one, kind) in enumerate(zip(found, kinds, strict=True))
-            }
+            # An expression has no signature, but is equal to another once both are in the same terminals.
+            stand_ins = {}
+            for place, terminal in enumerate(found):
+                stand_ins[terminal] = self.remember(("stand-in", place, kinds[place]), blank, terminal)
             return "expression", ufl.replace(form, stand_ins)
         spaces = tuple(argument.function_space() for argument in form.arguments())
+        meshes = tuple(ufl.domain.extract_domains(form))
         subsets = tuple(integral.subdomain_data() for integral in form.integrals())
-        return form.signature(), kinds, spaces, tuple(ufl.domain.extract_domains(form)), subsets
+        return form.signature(), kinds, spaces, meshes, subsets
 
     def template(self, form: Form | Expression) -> tuple[Form | Expression, dict[Terminal, Terminal]]:
         """The template of a user's form, and the private terminal that stands for each of theirs."""
@@ -70,7 +88,7 @@ class Calculus(Memo):
         def differentiate() -> ufl.Form:
             direction = fd.Argument(terminal.function_space(), len(form.arguments()))
             if terminal in self.geometry(form):
-                return fd.derivative(form, terminal, direction)
+                return fd.derivative(form, terminal, direction)  # Firedrake's own knows shape derivatives.
             return expand_derivatives(ufl.derivative(form, terminal, direction))
 
         return self.about(("derivative", terminal), form, differentiate)
@@ -79,7 +97,8 @@ class Calculus(Memo):
         """The derivative of an expression, as an expression in a trial function."""
 
         def differentiate() -> Expression:
-            return expand_derivatives(ufl.derivative(expression, terminal, fd.TrialFunction(terminal.function_space())))
+            direction = fd.TrialFunction(terminal.function_space())
+            return expand_derivatives(ufl.derivative(expression, terminal, direction))
 
         return self.about(("derivative", terminal), expression, differentiate)
 
@@ -88,21 +107,12 @@ class Calculus(Memo):
 
         def differentiate() -> Expression:
             variable = ufl.variable(constant)
-            derivative_of = expand_derivatives(ufl.diff(ufl.replace(scalar, {constant: variable}), variable))
-            return ufl.algorithms.strip_variables(derivative_of)
+            in_variable = ufl.replace(scalar, {constant: variable})
+            derivative = expand_derivatives(ufl.diff(in_variable, variable))
+            return ufl.algorithms.strip_variables(derivative)
 
         return self.about(("derivative", constant), scalar, differentiate)
 
     def switches(self, template: Form | Expression) -> list[tuple[str, list[Terminal]]]:
         """Each place where a template may have a "jump" or a "kink", with the terminals that decide it."""
-
-        def find() -> list[tuple[str, list[Terminal]]]:
-            roots = [i.integrand() for i in template.integrals()] if isinstance(template, ufl.Form) else [template]
-            nodes = dict.fromkeys(node for root in roots for node in unique_pre_traversal(root))
-            jumps: list[Expression] = [node.ufl_operands[0] for node in nodes if isinstance(node, classes.Conditional)]
-            kinks = [node for node in nodes if isinstance(node, classes.Abs | classes.MinValue | classes.MaxValue)]
-            divisors = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)}
-            jumps += [node for node in kinks if node in divisors and isinstance(node, classes.Abs)]  # x / abs(x)
-            return [(kind, terminals(node)) for kind, some in (("jump", jumps), ("kink", kinks)) for node in some]
-
-        return self.about("switches", template, find)
+        return self.about("switches", template, _switches, template)

@@ -76,10 +76,11 @@ class Graph:
     def most_live_rows(self, rows: list[int]) -> int:
         """The most rows that a sweep holds at once, given those of each variable."""
         outputs = set(self.outputs)
-        live = most = self.sources[-1].stop
+        live = self.sources[-1].stop
+        most = live
         for step in self.steps:
             live += rows[step.output]
-            most = max(most, live + 2 * rows[step.output])  # a product and a sum are in hand too
+            most = max(most, live + 2 * rows[step.output])  # A product and a sum are in hand too.
             live -= sum(rows[one] for one in set(step.needs) - outputs if self._last_use[one] is step)
         return most
 
@@ -96,9 +97,10 @@ class Graph:
         return keep
 
     def backwards(self, weights: dict, sources: dict, note: Callable | None = None) -> np.ndarray | None:
-        """Sweep back from dual `weights`, which are used up. `sources` holds products to add to each weight.
+        """Sweep back from dual `weights`, which are used up. Returns the gradients, or ``None`` for zero.
 
-        `note` is shown each step's output and its Lagrange multiplier.
+        Both dictionaries go by variable. `sources` has pairs of a matrix and a block, whose products are added to a
+        weight when its turn comes. `note` is shown each step's output and its Lagrange multiplier.
         """
 
         def collect(variable: int) -> np.ndarray | None:
@@ -116,10 +118,15 @@ class Graph:
                 note(step.output, weight)
             for variable, matrix in step.inputs:
                 _add(weights, variable, matrix.T @ weight)
-        gradients = [collect(number) for number in range(len(self.sources))]
+        return self._stacked([collect(number) for number in range(len(self.sources))])
+
+    def _stacked(self, gradients: Blocks) -> np.ndarray | None:
+        """One block, from that of each unknown."""
         found = [gradient for gradient in gradients if gradient is not None]
-        if not found or len(gradients) == 1:
-            return found[0] if found else None
+        if not found:
+            return None
+        if len(gradients) == 1:
+            return found[0]
         stacked = np.zeros((self.sources[-1].stop, found[0].shape[1]), order="F")
         for rows, gradient in zip(self.sources, gradients, strict=True):
             if gradient is not None:
@@ -161,7 +168,11 @@ class Graph:
         return self.backwards(self._seeded(seeds), {})
 
     def hessian(self, directions: np.ndarray) -> np.ndarray:
-        """Primal directions in; the dual Hessian actions of the weighted outputs out."""
+        """Primal directions in; the dual Hessian actions of the weighted outputs out.
+
+        This is the second-order adjoint method: a tangent sweep, and then an adjoint one whose sources are the
+        `curvature` applied to the tangents.
+        """
         columns = {column for _, column, _ in self.curvature}
         keep = self._keeper()
         tangents = {variable: keep(block) for variable, block in self._forwards(directions) if variable in columns}
@@ -169,7 +180,7 @@ class Graph:
         for row, column, matrix in self.curvature:
             if column in tangents:
                 sources.setdefault(row, []).append((matrix, tangents[column]))
-        del tangents  # so that each goes as the backward sweep passes it
+        del tangents  # The sweep back can then free each one as it passes.
         result = self.backwards({}, sources)
         return np.zeros_like(directions) if result is None else result
 

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -33,10 +34,20 @@ Pairs = Iterator[tuple[Terminal, Terminal, Operator]]
 """Second derivatives as (terminal, terminal, matrix), with each unordered pair once."""
 
 
-def _partial(expression: Expression, variable: Expression, index: tuple) -> Expression:
-    """The derivative of an expression with respect to one component of a variable."""
-    derivative = ufl.diff(expression, variable)
-    return derivative[(..., *index)] if index else derivative
+class _Entry(NamedTuple):
+    """One `component` of a `field` or of its gradient. That is wrapped in the UFL `variable`."""
+
+    field: fd.Function
+    of_trial: Expression
+    """The same component, of a trial function in the field's space."""
+    variable: Expression
+    component: tuple
+
+
+def _partial(expression: Expression, entry: _Entry) -> Expression:
+    """The derivative of an expression with respect to one entry."""
+    derivative = ufl.diff(expression, entry.variable)
+    return derivative[(..., *entry.component)] if entry.component else derivative
 
 
 class Matrices:
@@ -50,31 +61,40 @@ class Matrices:
 
     def loader(self, checkpoint: Checkpoint, *templates: Form | Expression) -> tuple[list[Values], Callable]:
         """The values that some templates hold in a checkpoint, and a context in which they hold them again."""
-        private = {one: checkpoint[one].values for each in templates for one in self.calculus.terminals(each)}
-        meshes = {
-            one: checkpoint[one].values
-            for each in templates
-            for one in self.calculus.geometry(each)
-            if one in checkpoint
-        }
-        comm = self.comm
+        private = {}
+        meshes = {}
+        for template in templates:
+            for terminal in self.calculus.terminals(template):
+                private[terminal] = checkpoint[terminal].values
+            for coordinates in self.calculus.geometry(template):
+                if coordinates in checkpoint:
+                    meshes[coordinates] = checkpoint[coordinates].values
+        comm = self.comm  # The context outlives the tape, and must not keep this object alive.
 
         @contextmanager
         def loaded() -> Iterator[None]:
-            for terminal, then in private.items():
-                write(terminal, then.data)
+            for terminal, recorded in private.items():
+                write(terminal, recorded.data)
             with moved(meshes, comm):
                 yield
 
         return [*private.values(), *meshes.values()], loaded
+
+    def loaded(self, checkpoint: Checkpoint, template: Form | Expression) -> AbstractContextManager:
+        """A context in which a template holds its values of a checkpoint."""
+        _, loaded = self.loader(checkpoint, template)
+        return loaded()
 
     def shared(self, templates: list, checkpoint: Checkpoint, extra: Hashable, build: Callable[[], object]) -> Stored:
         """Something built from templates at their recorded values, unless an equal one is alive, on any tape.
 
         This is how time steps, goals and criteria come to share matrices and factorisations.
         """
-        calculus, (needed, loaded) = self.calculus, self.loader(checkpoint, *templates)
-        shapes = [calculus.about("shape", t, calculus.shape, t, calculus.terminals(t)) for t in templates]
+        calculus = self.calculus
+        needed, loaded = self.loader(checkpoint, *templates)
+        shapes = []
+        for template in templates:
+            shapes.append(calculus.about("shape", template, calculus.shape, template, calculus.terminals(template)))
 
         def rebuild() -> object:
             with loaded():
@@ -101,14 +121,16 @@ class Matrices:
     ) -> Pairs:
         """The second derivatives of a functional, or of a linear form, times its multiplier."""
         calculus = self.calculus
-        curved = [
-            (first, second)
-            for first, second in itertools.combinations_with_replacement(active, 2)
-            if not is_zero(derivative_of := calculus.derivative(form, first))
-            and (second in calculus.terminals(derivative_of) or second in calculus.geometry(form))
-        ]
+        curved = []
+        for first, second in itertools.combinations_with_replacement(active, 2):
+            once_derived = calculus.derivative(form, first)
+            if is_zero(once_derived):
+                continue
+            if second in calculus.terminals(once_derived) or second in calculus.geometry(form):
+                curved.append((first, second))
         if not curved:
             return
+        # The multiplier takes the place of the test function, or multiplies a functional.
         if form.arguments():
             (test,) = form.arguments()
             weight = calculus.about("multiplier", form, lambda: fd.Function(test.function_space()))
@@ -120,7 +142,8 @@ class Matrices:
             data = np.array([self.comm.allreduce(multiplier.sum())])
         checkpoint = {**checkpoint, weight: Saved(None, Values(data, self._store))}
         for first, second in curved:
-            if not is_zero(twice := calculus.derivative(calculus.derivative(lagrangian, first), second)):
+            twice = calculus.derivative(calculus.derivative(lagrangian, first), second)
+            if not is_zero(twice):
                 yield first, second, self.matrix(twice, checkpoint, compiler)
 
     def interpolation(self, linear: Expression, V: Space, checkpoint: Checkpoint, options: dict) -> Stored:
@@ -130,10 +153,12 @@ class Matrices:
         def build() -> Sparse:
             (trial,) = ufl.algorithms.extract_arguments(linear)
             if is_real(trial.function_space()):
-                column = fd.assemble(fd.interpolate(ufl.replace(linear, {trial: fd.Constant(1.0)}), V, **options))
+                at_one = ufl.replace(linear, {trial: fd.Constant(1.0)})
+                column = fd.assemble(fd.interpolate(at_one, V, **options))
                 return Sparse.column(values(column), comm)
             return interpolation_matrix(linear, V, **options)
 
+        # The matrix depends on where the target mesh is too, for which this expression stands.
         target = self.calculus.remember(("position", V), lambda: fd.SpatialCoordinate(next(iter(V)).mesh()))
         return self.shared([linear, target], checkpoint, (V, *options.items()), build)
 
@@ -151,17 +176,20 @@ class Matrices:
 
         def pairs(checkpoint: Checkpoint, multiplier: np.ndarray) -> Pairs:
             for one, other, partial in partials:
-                with self.loader(checkpoint, partial)[1]():
-                    weights = values(fd.assemble(fd.interpolate(partial, V, **options))) * multiplier[:, 0]
-                weights = weights.reshape(-1, V.block_size).sum(axis=1)
-                if anywhere(self.comm, weights.any()):
-                    scalars = V.sub(0).collapse() if V.value_shape else V
-                    left, right = (
-                        self.interpolation(number[1], scalars, checkpoint, options) for number in (one, other)
-                    )
-                    yield one[0], other[0], (product := _Weighted(left, self._store.keep(weights), right))
-                    if one[0] is other[0] and one is not other:
-                        yield one[0], other[0], product.T
+                with self.loaded(checkpoint, partial):
+                    at_nodes = values(fd.assemble(fd.interpolate(partial, V, **options)))
+                by_component = (at_nodes * multiplier[:, 0]).reshape(-1, V.block_size)
+                weights = by_component.sum(axis=1)
+                if not anywhere(self.comm, weights.any()):
+                    continue
+                scalars = V.sub(0).collapse() if V.value_shape else V
+                left = self.interpolation(one.of_trial, scalars, checkpoint, options)
+                right = self.interpolation(other.of_trial, scalars, checkpoint, options)
+                product = _Weighted(left, self._store.keep(weights), right)
+                yield one.field, other.field, product
+                # The caller adds the transpose only for two different fields.
+                if one.field is other.field and one is not other:
+                    yield one.field, other.field, product.T
 
         return pairs
 
@@ -170,7 +198,9 @@ class _Weighted:
     """``left.T @ diag(weights) @ right``."""
 
     def __init__(self, left: Operator, weights: Kept, right: Operator) -> None:
-        self._left, self._weights, self._right = left, weights, right
+        self._left = left
+        self._weights = weights
+        self._right = right
 
     @property
     def T(self) -> "_Weighted":
@@ -180,22 +210,27 @@ class _Weighted:
         return self._left.T @ (self._weights.data[:, None] * (self._right @ block))
 
 
-def _second_partials(expression: Expression, V: Space, active: list) -> list[tuple[tuple, tuple, Expression]]:
-    """Each non-zero second partial derivative, after its two numbers: a field, and that number of a trial function."""
-    gradients = {gradient.ufl_operands[0] for gradient in extract_type(expression, ufl.classes.Grad)}
-    nodal = len(V) == 1 and is_nodal(V)
-    if not nodal or not all(isinstance(operand, ufl.classes.Terminal) for operand in gradients):
+def _second_partials(expression: Expression, V: Space, active: list) -> list[tuple[_Entry, _Entry, Expression]]:
+    """Each non-zero second partial derivative of an expression, after the two entries by which it is taken."""
+    under_gradients = {gradient.ufl_operands[0] for gradient in extract_type(expression, ufl.classes.Grad)}
+    are_fields = all(isinstance(operand, ufl.classes.Terminal) for operand in under_gradients)
+    if len(V) > 1 or not is_nodal(V) or not are_fields:
         raise Unfactorable
-    atoms = [(field, lambda f: f) for field in active] + [(f, ufl.grad) for f in active if f in gradients]
-    variables = {take(field): ufl.variable(take(field)) for field, take in atoms}
+    # Each has a field, its value or its gradient, and the same of a trial function.
+    quantities = [(field, field, fd.TrialFunction(field.function_space())) for field in active]
+    for field in active:
+        if field in under_gradients:
+            quantities.append((field, ufl.grad(field), ufl.grad(fd.TrialFunction(field.function_space()))))
+    variables = {}
+    entries = []
+    for field, quantity, of_trial in quantities:
+        variables[quantity] = ufl.variable(quantity)
+        for index in np.ndindex(quantity.ufl_shape):
+            entries.append(_Entry(field, of_trial[index], variables[quantity], index))
     expression = ufl.replace(expression, variables)
-    numbers = [
-        (field, take(fd.TrialFunction(field.function_space()))[index], variables[take(field)], index)
-        for field, take in atoms
-        for index in np.ndindex(take(field).ufl_shape)
-    ]
-    partials = [
-        (one, other, expand_derivatives(_partial(_partial(expression, *one[2:]), *other[2:])))
-        for one, other in itertools.combinations_with_replacement(numbers, 2)
-    ]
-    return [entry for entry in partials if not is_zero(entry[2])]
+    partials = []
+    for one, other in itertools.combinations_with_replacement(entries, 2):
+        partial = expand_derivatives(_partial(_partial(expression, one), other))
+        if not is_zero(partial):
+            partials.append((one, other, partial))
+    return partials

@@ -23,25 +23,35 @@ from goed_fd._pde.support.parallel import anywhere, total
 from goed_fd._pde.support.sharing import held
 from goed_fd._pde.support.types import Form, NullBasis, Space
 
-_SMALL = 5000  # unknowns. Up to here, even in 3D, a factorisation costs about as much as `_WIDE` Krylov solves
-_WIDE = 8  # columns
-_LOST = 0.01  # a relative error that leaves no digit to trust
+_SMALL = 5000  # Up to so many unknowns, even in 3D, a factorisation costs about as much as `_WIDE` Krylov solves.
+_WIDE = 8
+_LOST = 0.01  # This relative error leaves no digit to trust.
+# A map is linear, is the inverse, or is another's transpose, if it misses that by less than these.
+_LINEAR_RTOL = 1e-10
+_INVERSE_RTOL = 1e-9
+_TRANSPOSE_RTOL = 1e-9
 
 
 def null_vectors(V: Space, basis: NullBasis) -> np.ndarray:
     """An orthonormal block from a VectorSpaceBasis or a MixedVectorSpaceBasis."""
     vectors = []
     for index, part in enumerate(basis):
-        if isinstance(part, fd.VectorSpaceBasis):
-            where = slice(None) if part is basis else positions(V, [index]).ravel()
-            fields, has_constants = basis_vectors(part)
-            for entries in [*map(values, fields), *[np.ones(1)] * has_constants]:
-                vectors.append(np.zeros(rows(V)))
-                vectors[-1][where] = entries
+        if not isinstance(part, fd.VectorSpaceBasis):
+            continue
+        where = slice(None) if part is basis else positions(V, [index]).ravel()
+        fields, has_constants = basis_vectors(part)
+        pieces: list = [values(field) for field in fields]
+        if has_constants:
+            pieces.append(1.0)
+        for piece in pieces:
+            vector = np.zeros(rows(V))
+            vector[where] = piece
+            vectors.append(vector)
     if not vectors:
         return np.zeros((rows(V), 0))
     block = np.column_stack(vectors)
-    return block @ np.linalg.inv(np.linalg.cholesky(total(V.comm, block.T @ block))).T
+    factor = np.linalg.cholesky(total(V.comm, block.T @ block))
+    return block @ np.linalg.inv(factor).T
 
 
 class Solver:
@@ -75,10 +85,13 @@ class Solver:
         self._comm = V.comm
         self._room = room
         self._spills = False
-        self._fixed = np.unique(np.concatenate([np.zeros(0, int), *(boundary_rows(V, bc)[0] for bc in bcs)]))
+        self._fixed = np.zeros(0, int)
+        for bc in bcs:
+            in_V, _ = boundary_rows(V, bc)
+            self._fixed = np.union1d(self._fixed, in_V)
         self._null = None if options.nullspace is None else null_vectors(V, options.nullspace)
         self._left_null = None if options.transpose_nullspace is None else null_vectors(V, options.transpose_nullspace)
-        self._small_matrix: Sparse | None = None  # one that is iterated on, but could be factorised
+        self._small_matrix: Sparse | None = None  # It is iterated on, but could be factorised.
         self._iterative: Iterative | None = None
         self._inverse: Factors | Iterative
         compiler = options.form_compiler_parameters
@@ -125,7 +138,7 @@ class Solver:
             factors = factorise(self._V, matrix.mat, singular=False)
         except SolveError:
             factors = None
-        if factors is None or self._is_singular(factors, matrix):  # a Krylov method may still converge
+        if factors is None or self._is_singular(factors, matrix):  # A Krylov method may still converge.
             self._small_matrix = None
             return self._inverse
         if not anywhere(self._comm, held() > self._room):
@@ -173,28 +186,39 @@ class Solver:
         return anywhere(self._comm, any(lost))
 
     def _measure_shortfall(self, method: Iterative, size: int) -> float:
-        operator = method.method()[0].getOperators()[0]
+        """The relative residual that a method leaves, if it is a linear map other than the inverse; or else zero."""
+        ksp, _ = method.method()
+        operator, _ = ksp.getOperators()
 
-        def times(block: np.ndarray) -> np.ndarray:
+        def times(column: np.ndarray) -> np.ndarray:
             source, target = operator.createVecs()
-            source.array_w[:] = block[:, 0]
+            source.array_w[:] = column[:, 0]
             operator.mult(source, target)
             return target.array_r[:, None].copy()
 
-        first, second = (times(probe[:, None]) for probe in self._probes(size).T)
-        one, other, both = (self.solve(right) for right in (first, second, first + second))
-        shortfall = self._norm(times(one) - first) / (self._norm(first) or 1.0)
-        linear = self._norm(one + other - both) <= 1e-10 * self._norm(both)  # not so with inner iterations
-        return shortfall if linear and shortfall > 1e-9 else 0.0
+        probes = self._probes(size)
+        first = times(probes[:, :1])
+        second = times(probes[:, 1:])
+        of_first = self.solve(first)
+        of_second = self.solve(second)
+        of_both = self.solve(first + second)
+        shortfall = self._norm(times(of_first) - first) / (self._norm(first) or 1.0)
+        # A method with inner iterations is no linear map.
+        is_linear = self._norm(of_first + of_second - of_both) <= _LINEAR_RTOL * self._norm(of_both)
+        return shortfall if is_linear and shortfall > _INVERSE_RTOL else 0.0
 
     def _require_transpose(self, method: Iterative, size: int) -> None:
-        one, other = (probe[:, None] for probe in self._probes(size).T)
-        image = self.solve(one)
+        """Leave a method with the way to transpose it that passes ``yᵀ P x = xᵀ Pᵀ y``, or raise if neither does."""
+        probes = self._probes(size)
+        x = probes[:, :1]
+        y = probes[:, 1:]
+        image = self.solve(x)
         for by_petsc in (True, False):
             method.by_petsc = by_petsc
             with suppress(SolveError):
-                gap = self._comm.allreduce(float((other * image).sum() - (one * self.solve(other, True)).sum()))
-                if abs(gap) <= 1e-9 * self._norm(image):
+                transposed_image = self.solve(y, transposed=True)
+                gap = self._comm.allreduce(float((y * image).sum() - (x * transposed_image).sum()))
+                if abs(gap) <= _TRANSPOSE_RTOL * self._norm(image):
                     return
         raise SolveError("This preconditioner has no exact transpose.")
 
@@ -205,24 +229,36 @@ class Solver:
         """Apply the inverse, or its transpose, to a block."""
         if not block.shape[1]:
             return block.copy()
-        before, after = (self._null, self._left_null) if transposed else (self._left_null, self._null)
-        # A map that is not the inverse may spill into the fixed rows. Factors keep those rows to themselves.
-        if len(self._fixed) and not (self._spills and transposed) and not (self.direct and before is None):
+        null_of_loads = self._null if transposed else self._left_null
+        null_of_results = self._left_null if transposed else self._null
+        # A map that is not the inverse may spill into the fixed rows, and then its transpose reads them.
+        reads_fixed_rows = self._spills and transposed
+        writes_fixed_rows = self._spills and not transposed
+        # Factors keep those rows to themselves, which saves a copy.
+        ignores_fixed_rows = self.direct and null_of_loads is None
+        if len(self._fixed) and not reads_fixed_rows and not ignores_fixed_rows:
             block = block.copy(order="F")
             block[self._fixed] = 0.0
         inverse = self._inverse_for(block.shape[1])
-        result = self._without(after, inverse.solve(self._without(before, block), transposed))
-        if transposed or not self._spills:
+        solved = inverse.solve(self._without(null_of_loads, block), transposed)
+        result = self._without(null_of_results, solved)
+        if not writes_fixed_rows:
             result[self._fixed] = 0.0
         return result
 
 
 def _from_forms(forms: tuple, bcs: list, options: SolverOptions, parameters: dict, transposed: bool) -> Method:
-    form, preconditioner = (fd.adjoint(a) if transposed and a is not None else a for a in forms)
-    V = form.arguments()[0].function_space()
-    null, left_null = options.nullspace, options.transpose_nullspace
+    """Firedrake's own solver for a form and perhaps one to precondition it with, for a method that needs them."""
+    form, preconditioner = forms
+    null = options.nullspace
+    left_null = options.transpose_nullspace
     if transposed:
-        null, left_null = left_null or null, null
+        form = fd.adjoint(form)
+        if preconditioner is not None:
+            preconditioner = fd.adjoint(preconditioner)
+        null = options.transpose_nullspace or options.nullspace
+        left_null = options.nullspace
+    V = form.arguments()[0].function_space()
     problem = fd.LinearVariationalProblem(
         form,
         fd.Cofunction(V.dual()),
@@ -240,5 +276,5 @@ def _from_forms(forms: tuple, bcs: list, options: SolverOptions, parameters: dic
         near_nullspace=options.near_nullspace,
         appctx=dict(options.appctx or {}),
     )
-    solver.solve()  # assembles the operator and sets up the preconditioner
+    solver.solve()  # This assembles the operator and sets up the preconditioner.
     return solver.snes.ksp, partial(solving_with, solver)

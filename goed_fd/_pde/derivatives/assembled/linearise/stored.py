@@ -9,22 +9,36 @@ from mpi4py import MPI
 from goed_fd._pde.support.parallel import anywhere
 from goed_fd._pde.support.sharing import held
 
+# What several steps share saves a rebuilding for each of them, so it may exceed the room by a little.
+_MANY_USERS = 3
+_ROOM_FOR_MANY_USERS = 1.3
+
 
 class Stored:
-    """An `Operator` or an `Inverse`, with the means to build it. It is never evicted: least-recently-used
-    fails on cyclic access."""
+    """An `Operator` or an `Inverse`, with the means to build it.
+
+    What is kept is never evicted. Sweeps visit the steps in a cycle, so evicting the least recently used would lose
+    each just before its next use.
+    """
 
     def __init__(self, build: Callable[[], Any], comm: MPI.Comm, room: float) -> None:
         self._build: Callable[[], Any] | None = build
-        self._comm, self._room = comm, room
+        self._comm = comm
+        self._room = room
         self._kept: Any = None
         self.users = 0
 
     def prepare(self) -> None:
         """Count one more step that uses it, and build it now if it can stay. One that steps share comes first."""
         self.users += 1
-        if self._build and not anywhere(self._comm, held() > self._room * (1.0 if self.users < 3 else 1.3)):
-            self._kept, self._build = self._build(), None
+        if self._build is None:
+            return
+        room = self._room
+        if self.users >= _MANY_USERS:
+            room *= _ROOM_FOR_MANY_USERS
+        if not anywhere(self._comm, held() > room):
+            self._kept = self._build()
+            self._build = None
 
     @property
     def is_kept(self) -> bool:
