@@ -66,7 +66,7 @@ def _sum_of_integrals(form: Form) -> ufl.Form | None:
     return None if is_zero(whole) else whole
 
 
-def _without_nested(form: Form | Expression) -> tuple[Form | Expression, dict[ufl.Interpolate, fd.Function]]:
+def _without_nested(form: Form | Expression) -> tuple[Form | Expression, dict[Form, fd.Function]]:
     """A form with a new Function in place of each nested interpolation, and those Functions."""
     if isinstance(form, ufl.Form):
         nested = form.base_form_operators()

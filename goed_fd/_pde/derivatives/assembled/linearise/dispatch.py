@@ -145,6 +145,7 @@ def _as_block(operation: Operation) -> Foreign | None:
 
 def _solve_block(solve: Solve, residual: ufl.Form, state: fd.Function) -> pyadjoint.Block:
     """Firedrake's block for a solve. It is never run again, so it needs only the places of the boundary conditions."""
+    assert internals.SOLVE_BLOCK is not None
     return internals.SOLVE_BLOCK(
         residual == 0,
         state,

@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from goed_fd._pde.derivatives.assembled.internals import lowered, measure_degree
 from goed_fd._pde.derivatives.assembled.linearise.assembly import is_zero
+from goed_fd._pde.support.types import Expression
 
 _NOT_POLYNOMIAL = (
     classes.MathFunction,
@@ -54,7 +55,7 @@ def _is_exact(integral: ufl.Integral) -> bool:
     return all(map(_keeps_polynomials, unique_pre_traversal(integral.integrand())))
 
 
-def _parts(argument: ufl.Argument) -> list[classes.Expr]:
+def _parts(argument: Expression) -> list[classes.Expr]:
     """For each space of a mixed one, the argument with zeros in the components of the others."""
     sizes = [V.value_size for V in argument.function_space()]
     if len(sizes) == 1:
