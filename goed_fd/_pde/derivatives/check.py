@@ -12,7 +12,15 @@ from goed_fd._core.errors import ModelError
 from goed_fd._core.progress import announce
 from goed_fd._core.ranks import warn
 from goed_fd._pde.derivatives import jumps
-from goed_fd._pde.derivatives.differences import ALARM, BEYOND_THE_PRIOR, Line, Mismatch, size, tolerance
+from goed_fd._pde.derivatives.differences import (
+    ALARM,
+    BEYOND_THE_PRIOR,
+    SLOPE_AMPLIFICATION,
+    Line,
+    Mismatch,
+    size,
+    tolerance,
+)
 from goed_fd._pde.derivatives.running import untaped
 from goed_fd._pde.derivatives.taped import Derivatives, Taped, UserFunction
 from goed_fd._pde.support.errors import FlatModelError, no_finite_derivative
@@ -30,9 +38,10 @@ _SMOOTH = (
     "below the prior's spread of x (for whether a goal exceeds a limit, use ExceedanceOptimal)"
 )
 
-_PARTS_SLACK = 5  # times the tolerance: how far a sum of parts may miss, in units of the effect of its least part
-_EXACT_SOLVES = 1e-7  # with a looser tolerance, two long steps do not settle that a goal is quadratic
-_MOST_STRAYS = 500  # single readings that are examined
+_PARTS_SLACK = 5  # A sum of parts may miss by so many tolerances, in units of the effect of its least part.
+_EXACT_SOLVES = 1e-7  # With a looser tolerance, two long steps do not settle that a goal is quadratic.
+_MOST_STRAYS = 500  # So many single readings are examined.
+_NEGLIGIBLE_CHANGE = (1e-9, 1e-2)  # Jumps in a value, and in a slope, that change by a smaller fraction do not matter.
 
 
 def _labels(what: str, usual: int) -> Iterator[str]:
@@ -80,7 +89,8 @@ class DerivativeCheck:
 
         Returns the function along the sum of the directions, with the runs that have been made.
         """
-        names, reads_forms = list(self.directions), self.function.engine.READS_FORMS
+        names = list(self.directions)
+        reads_forms = self.function.engine.READS_FORMS
         whole = self._line(range(len(names)))
         with self.function.engine.sharing():
             if self.second_order and not self.switches and not self.here.derivatives.has_curved_solve:
@@ -89,11 +99,13 @@ class DerivativeCheck:
             for part in doubtful:
                 subject = f"{self.what} with respect to {names[part]}" if names[part] else self.what
                 self._confirm(self._line([part]), subject)
-            unsettled = not self.quadratic if self.second_order else bool(doubtful)
-            if (self.affine and unsettled) or (must_be_affine and not self.affine):
+            # If the forms are affine, these long steps have shown already that the function is.
+            has_passed_long_steps = self.quadratic if self.second_order else not doubtful
+            if (self.affine and not has_passed_long_steps) or (must_be_affine and not self.affine):
                 self._check_affinity([whole, *(self._line([part]) for part in doubtful)], must_be_affine)
             is_straight = not reads_forms and not self.second_order and whole.is_straight(None)
-        self.here.affine, self.here.is_its_expansion = self.affine, bool(self.affine) or self.quadratic or is_straight
+        self.here.affine = self.affine
+        self.here.is_its_expansion = bool(self.affine) or self.quadratic or is_straight
         self._check_smoothness(blindly=not reads_forms and not self.here.is_its_expansion)
         return whole
 
@@ -123,8 +135,11 @@ class DerivativeCheck:
             recorded.append(curvature[np.ix_(parts, parts)].sum().reshape(1))
         # The line outlives the check, so it must not hold on to it.
         direction = self._block[:, parts].sum(axis=1)
-        function, measure, origin = self.function, self.measure, self.here.point
-        labels, remembered = self._labels, self._remembered
+        function = self.function
+        measure = self.measure
+        origin = self.here.point
+        labels = self._labels
+        remembered = self._remembered
 
         def along(step: float) -> np.ndarray:
             point = origin + step * direction
@@ -143,7 +158,8 @@ class DerivativeCheck:
         """Try the parts that act together, to the accuracy that the least of them needs; and so those that do not."""
         gradients, curvature = self._recorded
         effects = np.linalg.norm(gradients, axis=1) + abs(curvature).sum(axis=1)
-        acting, idle = np.flatnonzero(effects).tolist(), np.flatnonzero(effects == 0).tolist()
+        acting = np.flatnonzero(effects).tolist()
+        idle = np.flatnonzero(effects == 0).tolist()
         doubtful = []
         for parts in (acting, idle):
             bound = _PARTS_SLACK * tolerance(self.inexactness) * effects[parts].min(initial=np.inf)
@@ -153,21 +169,27 @@ class DerivativeCheck:
 
     def _expand(self, derivatives: Derivatives, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measured slopes, a row for each direction, and the second derivatives between the directions."""
-        tangents, count = derivatives.tangent(block), block.shape[1]
-        if anywhere(self.comm, any(one is not None and not np.isfinite(one).all() for one in tangents)):
+        count = block.shape[1]
+        tangents = derivatives.tangent(block)
+        are_finite = all(tangent is None or np.isfinite(tangent).all() for tangent in tangents)
+        if anywhere(self.comm, not are_finite):
             raise ModelError(no_finite_derivative(self.what, derivatives.first_not_finite(self.comm)))
-        columns = [[one if one is None else one[:, i : i + 1] for one in tangents] for i in range(count)]
         curvature = np.zeros((count, count))
         if self.second_order:
             curvature = total(self.comm, block.T @ derivatives.hessian(block))
-        return np.array([self.measure(column).ravel() for column in columns]), curvature
+        slopes = []
+        for i in range(count):
+            columns = [None if tangent is None else tangent[:, i : i + 1] for tangent in tangents]
+            slopes.append(self.measure(columns).ravel())
+        return np.array(slopes), curvature
 
     def _passes(self, line: Line, bound: float) -> bool:
         """The cheapest test that can pass."""
         has_parts = len(self.directions) > 1
-        if self.quadratic and not has_parts and self.inexactness < _EXACT_SOLVES:  # the long steps have settled it
-            return True
-        if (self.affine and not self.second_order) or (has_parts and not bound):
+        if self.quadratic and not has_parts and self.inexactness < _EXACT_SOLVES:
+            return True  # The long steps have settled it.
+        are_idle_parts = has_parts and bound == 0
+        if (self.affine and not self.second_order) or are_idle_parts:
             return line.follows_gradient(bound)
         return line.agrees_at_once(bound)
 
@@ -181,40 +203,47 @@ class DerivativeCheck:
                 f"Two calls of {self.what} with the same m gave different results. Reset its time and its state (such "
                 f"as the previous time step) at the start of every call, and seed any random numbers.{self.suspects()}"
             )
-        found = [line.mismatch(order) for order in sorted(orders)] + [
-            line.mismatch(0, int(i)) for i in strays[:_MOST_STRAYS]
-        ]
-        mismatches, comm = [one for one in found if one], self.comm
+        found = [line.mismatch(order) for order in sorted(orders)]
+        found += [line.mismatch(0, int(entry)) for entry in strays[:_MOST_STRAYS]]
+        mismatches = [mismatch for mismatch in found if mismatch is not None]
+        explained = tolerance(self.inexactness)
+        # With an engine that reads the forms, a small mismatch is only warned of.
+        refused = max(ALARM, explained) if self.function.engine.READS_FORMS else explained
         for mismatch in mismatches:
-            if mismatch.relative > max(ALARM * self.function.engine.READS_FORMS, tolerance(self.inexactness)):
+            if mismatch.relative > refused:
                 raise ModelError(self._mismatch_message(mismatch, what))
-        if mismatches and mismatches[0].relative > tolerance(self.inexactness):
-            warn(comm, self._mismatch_message(mismatches[0], what))
+        if mismatches and mismatches[0].relative > explained:
+            warn(self.comm, self._mismatch_message(mismatches[0], what))
         elif 0 in orders and line.is_hidden_by_solvers():
             warn(
-                comm,
+                self.comm,
                 f"The derivative of {what} could not be checked: short steps are lost in a solver's absolute "
                 f"tolerance, and long ones differ from it. Lower ksp_atol and snes_atol.{self.suspects()}",
             )
         elif 0 in orders and line.is_too_noisy():
             reason = f"nearby calls fail with {line.failure!r}" if line.failure else "it is too noisy for differences"
-            warn(comm, f"The derivative of {what} could not be checked: {reason}.")
+            warn(self.comm, f"The derivative of {what} could not be checked: {reason}.")
 
     def _mismatch_message(self, mismatch: Mismatch, what: str) -> str:
-        causes = self.suspects()
-        is_known = bool(causes)
+        suspects = self.suspects()
+        causes = suspects
         if self.here.branch:
             causes += _LOOP.format(f" at {self.here.branch}")
-        for kind, where in () if is_known else self.switches.items():
-            causes += f" At {where} it may have a {kind} at this very m. {_SMOOTH}; or choose another point, with at=."
-        causes = causes or (
-            " Part of it may be off the tape, as values that pass through NumPy are, or a solver may be too loose; "
-            "check=False skips this check."
-        )
+        if not suspects:
+            for kind, where in self.switches.items():
+                causes += (
+                    f" At {where} it may have a {kind} at this very m. {_SMOOTH}; or choose another point, with at=."
+                )
+        if not causes:
+            causes = (
+                " Part of it may be off the tape, as values that pass through NumPy are, or a solver may be too loose; "
+                "check=False skips this check."
+            )
+        ordinal = "first" if mismatch.order == 0 else "second"
+        amount = f"{mismatch.relative:.0%}" if mismatch.relative > ALARM else f"{mismatch.relative:.1%}"
+        place = "" if mismatch.entry is None else " in one of its readings"
         return (
-            f"The recorded {('first', 'second')[mismatch.order]} derivative of {what} differs from finite differences "
-            f"by {mismatch.relative:.{0 if mismatch.relative > ALARM else 1}%}"
-            f"{'' if mismatch.entry is None else ' in one of its readings'}.{causes}"
+            f"The recorded {ordinal} derivative of {what} differs from finite differences by {amount}{place}.{causes}"
         )
 
     def _check_affinity(self, lines: list[Line], required: bool) -> None:
@@ -225,7 +254,8 @@ class DerivativeCheck:
                 "The forward model is not affine in m. Pass at= (the prior mean, say) to linearise it there: the "
                 f"design is then locally optimal, and the posterior is the Laplace approximation.{unseen}"
             )
-        if self.affine and not straight:  # the slope is right here, so something that the tape lacks takes over
+        if self.affine and not straight:
+            # The slope is right here, so something that the tape lacks takes over further out.
             share = self._share_of_jumps(0)
             message = (
                 f"The tape of {self.what} is affine, but misses {share:.0%} of its change across the prior. It has a "
@@ -237,27 +267,36 @@ class DerivativeCheck:
     def _expansion(self, step: float) -> list[np.ndarray] | None:
         """The value and its derivatives, so far along the sum of the directions."""
         if step not in self._expansions:
-            direction = self._block.sum(axis=1)
             try:
                 with warnings.catch_warnings(action="ignore"), announce(f"Looking for jumps in {self.what}"):
-                    found = self._expansion_at(self.here.point + step * direction if step else None, direction)
+                    found = self._expansion_at(step)
                 self._expansions[step] = found if np.isfinite(found).all() else None
-            except Exception:  # the step has left the model's range
+            except Exception:  # The step has left the model's range.
                 self._expansions[step] = None
         return self._expansions[step]
 
-    def _expansion_at(self, point: np.ndarray | None, direction: np.ndarray) -> list[np.ndarray]:
+    def _expansion_at(self, step: float) -> list[np.ndarray]:
+        direction = self._block.sum(axis=1)
+        point = self.here.point + step * direction
         try:
-            there = self.here if point is None else self.function.tape(point, self.here.weights)
-        except FlatModelError:  # on this side of a branch it gives plain numbers
-            value = self.measure(self.function.run(self.here.point if point is None else point)).ravel()
-            return [value, *[np.zeros_like(value)] * (1 + self.second_order)]
-        gradients, curvature = self._expand(there.derivatives, direction[:, None])
-        return [self.measure(there.results).ravel(), gradients[0], *curvature[: self.second_order]]
+            there = self.here if step == 0 else self.function.tape(point, self.here.weights)
+        except FlatModelError:
+            # On this side of a branch it gives plain numbers.
+            value = self.measure(self.function.run(point)).ravel()
+            slope = np.zeros_like(value)
+            curvature = np.zeros_like(value)
+        else:
+            slopes, curvatures = self._expand(there.derivatives, direction[:, None])
+            value = self.measure(there.results).ravel()
+            slope = slopes[0]
+            curvature = curvatures[0]
+        return [value, slope, curvature] if self.second_order else [value, slope]
 
     def _share_of_jumps(self, order: int) -> float:
-        here = (self._expansion(0.0) or [np.zeros(1)] * 2)[order]
-        floor = size(here) * max(1e-2 * order, 1e-9, 300 * self.inexactness)
+        """The share of jumps in the change of the value (order 0) or of the slope (order 1), across the prior."""
+        here = self._expansion(0.0)
+        size_here = 0.0 if here is None else size(here[order])
+        floor = size_here * max(_NEGLIGIBLE_CHANGE[order], SLOPE_AMPLIFICATION * self.inexactness)
         return jumps.share_of_jumps(self._expansion, order, floor)
 
     def _report(self, share: float, order: int, message: str) -> None:
@@ -268,16 +307,18 @@ class DerivativeCheck:
 
     def _check_smoothness(self, blindly: bool) -> None:
         """Refuse jumps and, for second derivatives, kinks. They are sought if the tape shows any, or `blindly`."""
-        orders = [0] * (blindly or "jump" in self.switches) + [1] * (
-            self.second_order and (blindly or bool(self.switches))
-        )
-        for order in orders:
-            share = self._share_of_jumps(order)
-            where = " or ".join(dict.fromkeys(self.switches.values())) or "some line"
+        where = " or ".join(dict.fromkeys(self.switches.values())) or "some line"
+        if blindly or "jump" in self.switches:
+            share = self._share_of_jumps(0)
             message = (
                 f"There is a jump in {self.what}, at {where}: jumps make {share:.0%} of its change across the prior, "
-                f"and no derivative sees a discontinuity. {_SMOOTH}.",
+                f"and no derivative sees a discontinuity. {_SMOOTH}."
+            )
+            self._report(share, 0, message)
+        if self.second_order and (blindly or self.switches):
+            share = self._share_of_jumps(1)  # A kink is a jump in the slope.
+            message = (
                 f"There is no second derivative of {self.what}: it has a kink at {where}, and kinks make {share:.0%} "
-                f"of the change of its slope across the prior. {_SMOOTH}; or use GlOptimal, which needs no curvature.",
-            )[order]
-            self._report(share, order, message)
+                f"of the change of its slope across the prior. {_SMOOTH}; or use GlOptimal, which needs no curvature."
+            )
+            self._report(share, 1, message)

@@ -20,7 +20,9 @@ def _module(name: str) -> Any:
 def _obstacle() -> str | None:
     """Why the assembled engine cannot work with this Firedrake, if it cannot."""
     try:
-        _module("assembled.engine").try_out(thoroughly=(firedrake_release() or (9999,)) > NEWEST_TESTED)
+        release = firedrake_release()
+        is_untested = not release or release > NEWEST_TESTED
+        _module("assembled.engine").try_out(thoroughly=is_untested)
     except Exception as error:
         return f"The assembled engine cannot attach to this Firedrake ({type(error).__name__}: {error})."
     return None
@@ -28,6 +30,7 @@ def _obstacle() -> str | None:
 
 @cache
 def _fall_back(obstacle: str) -> None:
+    """Warn, once in a process."""
     warn(world(), f'{obstacle} goed_fd uses engine="pyadjoint", which is much slower. A later goed_fd may attach.')
 
 
@@ -39,7 +42,8 @@ def engine_named(name: str | None = None) -> Engine:
         raise ValueError(f"{setting} must be one of {', '.join(map(repr, ENGINES))}, not {chosen!r}.")
     if chosen == "pyadjoint":
         return _module("pyadjoint")
-    if (obstacle := _obstacle()) is None:
+    obstacle = _obstacle()
+    if obstacle is None:
         return _module("assembled.engine")
     if chosen == "assembled":
         raise RuntimeError(

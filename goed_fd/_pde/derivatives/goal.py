@@ -10,6 +10,7 @@ from goed_fd._pde.derivatives.running import untaped
 from goed_fd._pde.derivatives.scripts.functionals import plain_function
 from goed_fd._pde.derivatives.taped import Engine, UserFunction
 from goed_fd._pde.linalg.layout import Layout
+from goed_fd._pde.linalg.sparse import owned
 from goed_fd._pde.support.errors import SolveError, no_finite_derivative
 from goed_fd._pde.support.expressions import as_result, is_number
 from goed_fd._pde.support.parallel import anywhere, total
@@ -34,7 +35,8 @@ def goal_function(
     plain = plain_function(goal, layout, _WHAT, centres, direction)
 
     def checked(m: Unknown) -> list:
-        if not is_number(result := plain(m)):
+        result = plain(m)
+        if not is_number(result):
             raise ModelError(
                 f"The goal must return one scalar, not a {type(result).__name__}. End it with a line such as "
                 "`return assemble(u * dx)`."
@@ -74,9 +76,15 @@ class Expansion:
         directions: Mapping[str, np.ndarray] | None = None,
         weights: Blocks | None = None,
     ) -> None:
-        self.function, self.point, self.second_order, self._comm = function, point, second_order, function.layout.comm
-        self._weights = [np.ones((int(self._comm.rank == 0), 1))] if weights is None else weights
-        self.taped = taped = function.tape(point, self._weights if second_order else None)
+        self.function = function
+        self.point = point
+        self.second_order = second_order
+        self._comm = function.layout.comm
+        if weights is None:
+            weights = [owned(1.0, self._comm)[:, None]]
+        self._weights = weights
+        taped = function.tape(point, weights if second_order else None)
+        self.taped = taped
         self.value = float(self._number(taped.results)[0])
         self.corrections: list[Expansion] = []
         dual = taped.derivatives.adjoint(self._weights)
@@ -97,11 +105,17 @@ class Expansion:
         return self.taped.hessian_width if self.taped.sweep_width else 0
 
     def _number(self, blocks: Blocks) -> np.ndarray:
-        pairs = zip(self._weights, blocks, strict=True)
-        return total(self._comm, sum((w[:, 0] @ b for w, b in pairs if w is not None and b is not None), np.zeros(1)))
+        """The weighted sum of a one-column block for each result, as an array of one entry."""
+        own = np.zeros(1)
+        for weight, block in zip(self._weights, blocks, strict=True):
+            if weight is not None and block is not None:
+                own = own + weight[:, 0] @ block
+        return total(self._comm, own)
 
     def _linear(self, points: np.ndarray) -> np.ndarray:
-        return self.value + total(self._comm, self.gradient[:, 0] @ (points - self.point[:, None]))
+        """The linear model, at each column of values of m."""
+        offsets = points - self.point[:, None]
+        return self.value + total(self._comm, self.gradient[:, 0] @ offsets)
 
     def correction(self, point: np.ndarray) -> float:
         """What is taken away from the goal at a value of m."""
@@ -113,7 +127,9 @@ class Expansion:
 
     def curvature(self, perturbations: np.ndarray) -> np.ndarray:
         """``H``: perturbations of m in, dual fields out."""
-        count, derivatives, width = perturbations.shape[1], self.taped.derivatives, self.taped.hessian_width
+        derivatives = self.taped.derivatives
+        count = perturbations.shape[1]
+        width = self.taped.hessian_width
         if 0 < count <= width:
             result = derivatives.hessian(perturbations)
         else:
@@ -133,7 +149,9 @@ class Expansion:
 
     def models(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The linear model and the whole expansion of the goal, at each column of values of m."""
-        linear, offsets = self._linear(points), np.asfortranarray(points - self.point[:, None])
+        linear = self._linear(points)
         if not self.second_order:
             return linear, linear
-        return linear, linear + total(self._comm, np.einsum("ij,ij->j", offsets, self.curvature(offsets))) / 2
+        offsets = np.asfortranarray(points - self.point[:, None])
+        curved = total(self._comm, np.einsum("ij,ij->j", offsets, self.curvature(offsets)))
+        return linear, linear + curved / 2

@@ -58,5 +58,12 @@ def call_user(function: Callable[[Unknown], T], m: Unknown, what: str) -> T:
 
 def age_test(V: Space) -> Callable[[Terminal], bool]:
     """A test of whether a Function or a Constant is older than this call. UFL numbers each kind as it is made."""
-    newest = {fd.Constant: fd.Constant(0.0).count(), fd.Function: ufl.Coefficient(V).count()}
-    return lambda terminal: any(isinstance(terminal, kind) and terminal.count() < newest[kind] for kind in newest)
+    newest_constant = fd.Constant(0.0).count()
+    newest_function = ufl.Coefficient(V).count()
+
+    def is_older(terminal: Terminal) -> bool:
+        if isinstance(terminal, fd.Constant):
+            return terminal.count() < newest_constant
+        return isinstance(terminal, fd.Function) and terminal.count() < newest_function
+
+    return is_older

@@ -179,8 +179,9 @@ class UserFunction:
         return self.engine.remember(self, point)
 
     def _run_elsewhere(self, point: np.ndarray) -> None:
+        # The first step, in prior deviations, may leave the function's range. A shorter one is then tried.
         for step in (0.5, 0.05):
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):  # it may have left the function's range
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
                 with announce(f"Running {self.what} at another point, as it keeps a state"):
                     self.results(point + step * self.direction())
                 return
@@ -195,14 +196,16 @@ class UserFunction:
         if self.carries_state:
             self._run_elsewhere(point)
         memory.collect_garbage(self.layout.dim)
-        if (taped := self.engine.tape(self, point, weights)) is None:
+        taped = self.engine.tape(self, point, weights)
+        if taped is None:
             raise FlatModelError(
                 f"As far as the tape shows, {self.what} does not depend on m. It must compute its result from the m "
                 "that it is given, with forms that hold that m, and not from a state that an earlier call has left."
                 f"{self.engine.diagnose(self, point)}"
             )
         if taped.carries_state and not self.carries_state:
-            self.carries_state, altered = True, taped.altered
+            self.carries_state = True
+            altered = taped.altered  # Only the first call finds things as the user left them.
             taped = self.tape(point, weights)
             taped.altered = altered
         return taped

@@ -33,7 +33,8 @@ class SolverOptions:
     def direct(self) -> bool:
         """Whether Firedrake, given these parameters, would solve by factorising."""
         assembled = self.parameters.get("mat_type") not in ("matfree", "nest")
-        return not self.fixed and self.parameters.get("pc_type", "lu" if assembled else "jacobi") in ("lu", "cholesky")
+        default = "lu" if assembled else "jacobi"
+        return not self.fixed and self.parameters.get("pc_type", default) in ("lu", "cholesky")
 
     @property
     def key(self) -> tuple:

@@ -12,7 +12,9 @@ from mpi4py import MPI
 
 from goed_fd._pde.support.parallel import Communicators
 
-_LOCAL_RANKS = (  # how launchers tell a rank how many share its node
+_USABLE_SHARE = 0.8  # The rest of a rank's memory is left to the system.
+# In these variables, launchers tell a rank how many share its node.
+_LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MPI_LOCALNRANKS",
     "MV2_COMM_WORLD_LOCAL_SIZE",
@@ -30,14 +32,18 @@ def _text(path: Path) -> str:
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
     """The memory limits, in bytes, of this process's control group and of every group above it."""
-    for line in (_text(root / "proc/self/cgroup") or "0::/\n0:memory:/").splitlines():
+    groups = _text(root / "proc/self/cgroup").splitlines()
+    if not groups:
+        groups = ["0::/", "0:memory:/"]  # These are the top groups of versions 2 and 1.
+    for line in groups:
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount = root / "sys/fs/cgroup" / controllers  # version 2 names no controllers
+        mount = root / "sys/fs/cgroup" / controllers
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # Version 2 names no controllers.
         inside = Path(group.lstrip("/"))
         for folder in (inside, *inside.parents):
-            limit = _text(mount / folder / ("memory.limit_in_bytes" if controllers else "memory.max"))
+            limit = _text(mount / folder / name)
             if limit.isdigit():
                 yield int(limit)
 
@@ -46,13 +52,14 @@ def slurm_limits() -> Iterator[int]:
     """The bytes that a SLURM job has asked for on this node. Only some sites put that limit in its control group."""
 
     def number(name: str) -> int:
-        given = re.match(r"\d+", os.environ.get(name, ""))  # a list of nodes is written as "4(x2),3"
+        given = re.match(r"\d+", os.environ.get(name, ""))  # A list of nodes is written as "4(x2),3".
         return int(given[0]) if given else 0
 
     cpus = number("SLURM_CPUS_ON_NODE") or number("SLURM_JOB_CPUS_PER_NODE")
-    cpus = cpus or max(number("SLURM_CPUS_PER_TASK"), 1) * MPI.COMM_WORLD.size
+    if not cpus:
+        cpus = max(number("SLURM_CPUS_PER_TASK"), 1) * MPI.COMM_WORLD.size
     for megabytes in (number("SLURM_MEM_PER_NODE"), number("SLURM_MEM_PER_CPU") * cpus):
-        if megabytes:  # zero stands for all of the node's memory
+        if megabytes:  # Zero stands for all of the node's memory.
             yield megabytes * 2**20
 
 
@@ -63,8 +70,9 @@ def _ranks_on_this_node(comms: Communicators) -> int:
     if comms.everyone.size == MPI.COMM_WORLD.size:
         return among_them
     told = next((os.environ[name] for name in _LOCAL_RANKS if name in os.environ), "")
-    counts = [int(count) for count in re.findall(r"(?:^|,)(\d+)", told)]  # SLURM writes "4(x2),3"
-    return max(among_them, min(max(counts, default=1), MPI.COMM_WORLD.size))
+    counts = [int(count) for count in re.findall(r"(?:^|,)(\d+)", told)]  # SLURM writes "4(x2),3".
+    by_launcher = min(max(counts, default=1), MPI.COMM_WORLD.size)
+    return max(among_them, by_launcher)
 
 
 def allowance(comms: Communicators) -> float:
@@ -72,14 +80,22 @@ def allowance(comms: Communicators) -> float:
 
     ``GOED_MEMORY_GB``, in gigabytes for each rank, can lower it.
     """
-    machine = min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *cgroup_limits(), *slurm_limits()])
+    page = os.sysconf("SC_PAGE_SIZE")
+    machine = min([os.sysconf("SC_PHYS_PAGES") * page, *cgroup_limits(), *slurm_limits()])
     mine = machine / _ranks_on_this_node(comms)
-    if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
         # Libraries and MPI have mapped a good part of the address space, little of which is in use as memory.
-        mapped, resident = map(int, (_text(Path("/proc/self/statm")) or "0 0").split()[:2])
-        mine = min(mine, max(own - (mapped - resident) * os.sysconf("SC_PAGE_SIZE"), 0))
-    shares, settings = zip(*comms.everyone.allgather((0.8 * mine, os.environ.get("GOED_MEMORY_GB"))), strict=True)
-    return min([*shares, *(1e9 * _gigabytes(setting) for setting in settings if setting)])
+        pages = _text(Path("/proc/self/statm")) or "0 0"
+        mapped, resident = map(int, pages.split()[:2])
+        mine = min(mine, max(address_space - (mapped - resident) * page, 0))
+    # The setting is read after it has been gathered, so that a bad one is an error on every rank.
+    limits = []
+    for share, setting in comms.everyone.allgather((_USABLE_SHARE * mine, os.environ.get("GOED_MEMORY_GB"))):
+        limits.append(share)
+        if setting:
+            limits.append(1e9 * _gigabytes(setting))
+    return min(limits)
 
 
 def _gigabytes(setting: str) -> float:
@@ -91,14 +107,15 @@ def _gigabytes(setting: str) -> float:
 
 def require(comms: Communicators, numbers: float, request: str, hint: str) -> None:
     """Raise `MemoryError` on all ranks unless each can hold this many floating-point numbers."""
-    if 8 * numbers > (available := allowance(comms)):
+    available = allowance(comms)
+    if 8 * numbers > available:
         raise MemoryError(
             f"{request} needs about {8e-9 * numbers:.1f} GB of memory on each rank, "
             f"and {1e-9 * available:.1f} GB is available. {hint}"
         )
 
 
-_UNKNOWNS_BETWEEN_COLLECTIONS = 100_000  # a collection takes as long as taping a few tens of thousands
+_UNKNOWNS_BETWEEN_COLLECTIONS = 100_000  # A collection takes as long as taping a few tens of thousands.
 _unknowns_since_collection = 0
 
 

@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 T = TypeVar("T")
-_SHELF = MPI.Comm.Create_keyval()  # an attribute dies with its communicator, whose handle MPI gives out again
+_SHELF = MPI.Comm.Create_keyval()  # An attribute dies with its communicator, whose handle MPI gives out again.
 _serials: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _bytes: Counter = Counter()
 
 
-def _shelf(comm: MPI.Comm) -> weakref.WeakValueDictionary:
+def _shelf(comm: MPI.Comm) -> Any:
+    """The communicator's own weak dictionary of living objects."""
     if comm.Get_attr(_SHELF) is None:
         comm.Set_attr(_SHELF, weakref.WeakValueDictionary())
     return comm.Get_attr(_SHELF)
@@ -23,10 +24,11 @@ def _shelf(comm: MPI.Comm) -> weakref.WeakValueDictionary:
 def find(comm: MPI.Comm, key: Hashable) -> Any:
     """The living object that every rank finds under its own `key`, or ``None``."""
     found = _shelf(comm).get(key)
+    if comm.size == 1:
+        return found
     # One rank's values can be unchanged where another's are not, so the ranks compare which build each has found.
-    if comm.size > 1 and len(set(comm.allgather(None if found is None else _serials[found]))) > 1:
-        return None
-    return found
+    serials = comm.allgather(None if found is None else _serials[found])
+    return found if len(set(serials)) == 1 else None
 
 
 def once(comm: MPI.Comm, key: Hashable, build: Callable[[], T]) -> T:

@@ -45,7 +45,8 @@ Storage: TypeAlias = Any
 VariationalSolver: TypeAlias = Any
 Projector: TypeAlias = Any
 
-PROJECTOR, SUPERMESH_PROJECTOR = projection.ProjectorBase, projection.SupermeshProjector
+PROJECTOR = projection.ProjectorBase
+SUPERMESH_PROJECTOR = projection.SupermeshProjector
 SOLVE_BLOCK = getattr(blocks, "SolveVarFormBlock", None)
 """pyadjoint's block for a solve, if Firedrake still has it. It serves only for solves that cannot be assembled."""
 MATH_FUNCTION = (ufl.operators, "_mathfunction")
@@ -61,8 +62,10 @@ LIBRARIES: tuple[str, ...] = (
     "tsfc",
     "numpy",
     "decorator",
+    "contextlib",
+    "functools",
 )
-LIBRARIES += ("contextlib", "functools")
+"""The packages whose frames lie between the user's code and ours."""
 
 
 # Storage
@@ -78,24 +81,26 @@ def storages(terminal: Terminal) -> list[tuple[Storage, slice | None]]:
     dat = terminal.dat
     if isinstance(dat, op2.DatView):
         parent = dat._parent
-        return [(parent, slice(int(np.ravel_multi_index(dat.index, parent.dim)), None, parent.cdim))]
+        component = int(np.ravel_multi_index(dat.index, parent.dim))
+        return [(parent, slice(component, None, parent.cdim))]
     return [(leaf, None) for leaf in dat]
 
 
 def overlap(one: Terminal, other: Terminal) -> bool:
     """Whether two terminals share any of their values' memory."""
-    return any(
-        storage is theirs and (part is None or their_part is None or part == their_part)
-        for storage, part in storages(one)
-        for theirs, their_part in storages(other)
-    )
+    for storage, component in storages(one):
+        for their_storage, their_component in storages(other):
+            are_other_components = component is not None and their_component not in (None, component)
+            if storage is their_storage and not are_other_components:
+                return True
+    return False
 
 
 def storage_rows(storage: Storage, comm: MPI.Comm) -> int:
     """How many of an array's numbers this rank owns. Rank 0 owns those that all ranks hold."""
     if isinstance(storage, op2.Dat):
         return storage.dataset.layout_vec.getLocalSize()
-    return storage.cdim * (comm.rank == 0)
+    return storage.cdim if comm.rank == 0 else 0
 
 
 def underlying(storage: object) -> list:
@@ -118,9 +123,11 @@ def read_rows(storage: Storage, chosen: np.ndarray) -> np.ndarray:
 
 def write(terminal: Terminal, data: np.ndarray) -> Terminal:
     """The reverse of `read`. All ranks must call it."""
+    start = 0
     for leaf in terminal.dat:
         target = leaf.data if isinstance(terminal, fd.Constant) else leaf.data_wo
-        target[...], data = data[: target.size].reshape(target.shape), data[target.size :]
+        target[...] = data[start : start + target.size].reshape(target.shape)
+        start += target.size
     return terminal
 
 
@@ -162,7 +169,9 @@ def boundary_value(bc: fd.DirichletBC) -> Expression:
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
         return bc._function_arg
-    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
+    if hasattr(update, "func"):  # The value is interpolated. Otherwise it is projected.
+        return update.func.__self__.operand
+    return update.__self__.source
 
 
 def boundary_equation(bc: fd.EquationBC) -> Form:
@@ -252,7 +261,8 @@ def has_extras(solver: VariationalSolver) -> bool:
 
 def setup_of(solver: VariationalSolver) -> Setup:
     """How a solver was set up."""
-    context, given = solver._ctx, petsctools.flatten_parameters(solver._ad_kwargs.get("solver_parameters") or {})
+    context = solver._ctx
+    given = petsctools.flatten_parameters(solver._ad_kwargs.get("solver_parameters") or {})
     # The options database holds only a ticket for a Python object, which is void outside this solver.
     objects = {key: value for key, value in given.items() if not isinstance(value, str | int | float | type | None)}
     return Setup(
