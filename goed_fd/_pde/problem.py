@@ -88,10 +88,14 @@ class InverseProblem:
             raise TypeError(f"forward must be a function of m, not a {type(forward).__name__}.")
         if not isinstance(prior, Prior) or not isinstance(sensors, Sensors):
             raise TypeError("Call InverseProblem(forward, prior, sensors) with a Prior and Sensors.")
-        self.forward, self.prior, self.sensors = forward, prior, sensors
+        self.forward = forward
+        self.prior = prior
+        self.sensors = sensors
         gaussian = gaussian_of(prior)
         comms = communicators_of(gaussian.layout, ensemble)
-        self._at = None if at is None else gaussian.layout.unknown(as_column(gaussian.layout, at, "at"))
+        self._at: Unknown = None
+        if at is not None:
+            self._at = gaussian.layout.unknown(as_column(gaussian.layout, at, "at"))
         self._tape(comms, bool(check), engine_named(engine))
 
     @property
@@ -111,17 +115,18 @@ class InverseProblem:
 
     def _tape(self, comms: Communicators, check: bool, engine: Engine) -> None:
         """Tape and check the problem as it is now."""
-        prior, gaussian, sensors = self.prior, gaussian_of(self.prior), subset(self.sensors)
+        prior = self.prior
+        gaussian = gaussian_of(prior)
+        sensors = subset(self.sensors)  # This is a copy, against which later changes show.
         require_same_sensors(sensors, comms)
-        column_of(gaussian, comms, prior.mean, "The prior mean")
+        column_of(gaussian, comms, prior.mean, "The prior mean")  # This refuses a mean that differs between members.
         at = None if self._at is None else column_of(gaussian, comms, self._at, "at")
-        taped = WhitenedProblem(self.forward, prior, sensors, at, comms, check, engine)
-        for mesh in dict.fromkeys(
-            [*taped.forward.observer.meshes, *(V.mesh().unique() for V in gaussian.layout.spaces)]
-        ):
-            taped.guard.watch.add("the mesh", partial(checksum, mesh.coordinates))
-        taped.guard.watch.add("prior.mean", lambda: checksum(as_column(gaussian.layout, prior.mean, "The prior mean")))
-        self._taped = taped
+        problem = WhitenedProblem(self.forward, prior, sensors, at, comms, check, engine)
+        watch = problem.guard.watch
+        for mesh in problem.meshes:
+            watch.add("the mesh", partial(checksum, mesh.coordinates))
+        watch.add("prior.mean", lambda: checksum(as_column(gaussian.layout, prior.mean, "The prior mean")))
+        self._taped = problem
 
     @untaped()
     def simulate(self, m: Field, design: DesignLike | None = None, noise: bool = True, seed: int | None = None) -> Data:
@@ -141,10 +146,13 @@ class InverseProblem:
             If the model diverges at `m`.
         """
         # The model is run as it is now, so only a change around it needs a new tape.
-        changed = _on_any_member(self._taped, replaced_parts(self, self._taped) or self._taped.guard.watch.changed())
-        is_around = any(name.startswith(("problem.", "sensors.", "the mesh")) for name in changed)
-        problem = current(self) if is_around else self._taped
-        indices, seed = indices_of(problem.sensors, design), problem.comms.seed(seed)
+        problem = self._taped
+        changed_here = replaced_parts(self, problem) or problem.guard.watch.changed()
+        changed = _on_any_member(problem, changed_here)
+        if any(name.startswith(("problem.", "sensors.", "the mesh")) for name in changed):
+            problem = current(self)
+        indices = indices_of(problem.sensors, design)
+        seed = problem.comms.seed(seed)
         point = column_of(problem.prior, problem.comms, m, "m")
         with announce("Running the forward model"):
             data, readings = problem.forward.run_as_it_is_now(point)
@@ -171,10 +179,14 @@ class InverseProblem:
             If the eigensolver does not converge.
         """
         problem = current(self)
-        operator, prior = problem.operator(indices_of(problem.sensors, design)), problem.prior
-        _, singular, fields = leading(operator, problem.comms, whole_number(n, "n")).diagonalised(problem.comms)
-        own = [part.V for part in prior.space.fields] == prior.layout.spaces and len(prior.space.parts) == 1
-        vectors = fields if own and not prior.layout.parts else prior.apply_sqrt(fields)
+        prior = problem.prior
+        operator = problem.operator(indices_of(problem.sensors, design))
+        basis = leading(operator, problem.comms, whole_number(n, "n"))
+        _, singular, vectors = basis.diagonalised(problem.comms)
+        noise_spaces = [part.V for part in prior.space.fields]
+        is_one_field = len(prior.space.parts) == 1 and not prior.layout.parts
+        if not is_one_field or noise_spaces != prior.layout.spaces:
+            vectors = prior.apply_sqrt(vectors)
         return singular**2, [prior.layout.unknown(vector, "eigenvector") for vector in vectors.T]
 
     @untaped()
@@ -206,7 +218,7 @@ class InverseProblem:
         present = ~np.isnan(column)
         comms.require_same(comms.everyone, present.astype(float), "data")
         comms.require_same(comms.everyone, column[present], "data")
-        column = comms.on_root(lambda: column)
+        column = comms.agreed(column)
         return infer(problem, problem.readings.rows(indices)[present], column[present])
 
     @untaped()
@@ -254,9 +266,12 @@ def current(problem: InverseProblem) -> WhitenedProblem:
     if not isinstance(problem, InverseProblem):
         raise TypeError(f"A criterion's first argument must be an InverseProblem, not a {type(problem).__name__}.")
     old = problem._taped
-    if changed := _on_any_member(old, replaced_parts(problem, old)) or _on_any_member(old, old.guard.changes()):
+    changed = _on_any_member(old, replaced_parts(problem, old))
+    if not changed:
+        changed = _on_any_member(old, old.guard.changes())
+    if changed:
         problem._tape(old.comms, old.check, old.engine)
         since = "the problem was built, so it now stands for the new model. Criteria made earlier keep the old one."
         warn_of_changes(old.comms.everyone, changed, since)
-    gaussian_of(problem.prior)  # which refuses a prior that has changed
+    gaussian_of(problem.prior)  # This refuses a prior that has changed.
     return problem._taped

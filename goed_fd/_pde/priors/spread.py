@@ -11,12 +11,13 @@ from goed_fd._pde.derivatives.goal import Expansion
 from goed_fd._pde.derivatives.running import MISTAKES
 from goed_fd._pde.priors.gaussian import Gaussian
 
-_SUSPICIOUS = 2.0  # a ratio of the goal's change to its expansion's, beyond which more runs are made
-_FAR = 4.0  # a ratio of their standard deviations, beyond which there is a warning
-_ROUNDING = 1e-9  # of the goal's value
-_FIRST_REACH = 2.0  # standard deviations along the gradient
-_DRAW_ACCURACY = 1e-2  # of the samples' covariance, which is ample for a comparison within a factor of two
-_NODES = np.linspace(-3.0, 3.0, 13)  # in standard deviations along the gradient
+_SUSPICIOUS = 2.0  # If the goal's change and its expansion's differ by a larger factor, more runs are made.
+_FAR = 4.0  # If their standard deviations differ by a larger factor, there is a warning.
+_ROUNDING = 1e-9  # A smaller fraction of the goal's value is no change.
+_DRAW_ACCURACY = 1e-2  # This accuracy of the samples' covariance is ample for a comparison within a factor of two.
+# These are in standard deviations along the gradient.
+_FIRST_REACH = 2.0
+_NODES = np.linspace(-3.0, 3.0, 13)
 _WEIGHTS = np.exp(-(_NODES**2) / 2)
 
 

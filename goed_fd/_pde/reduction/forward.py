@@ -37,11 +37,13 @@ class ForwardModel:
     def __init__(
         self, forward: Any, sensors: Sensors, prior: Gaussian, engine: Engine, centres: list[np.ndarray]
     ) -> None:
-        what, layout = "the forward model", prior.layout
+        what = "the forward model"
+        layout = prior.layout
         plain = plain_function(forward, layout, what, centres, prior.direction)
         self.observer = Observer(plain, sensors, layout.spaces[0].mesh().unique(), engine)
         self.function = UserFunction(self.observer, layout, what, engine, prior.direction, source=forward)
-        self.prior, self.counts = prior, Counter[str]()
+        self.prior = prior
+        self.counts = Counter[str]()
         self._readings: Readings | None = None
 
     def arrangement(self) -> Readings:
@@ -66,7 +68,10 @@ class Linearisation:
     """The `value` of every reading at the column `point`, and the derivative F there."""
 
     def __init__(self, model: ForwardModel, point: np.ndarray) -> None:
-        self.function, self.prior, self.point, self.counts = model.function, model.prior, point, model.counts
+        self.function = model.function
+        self.prior = model.prior
+        self.point = point
+        self.counts = model.counts
         self.taped = model.function.tape(point)
         self.readings = model.arrangement()
         self.value = _finite(self.readings.gather(self.taped.results, 1)[:, 0])
@@ -79,7 +84,8 @@ class Linearisation:
     def gradients(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The whitened gradients of weighted sums of these rows. The weights are the same on all ranks."""
         self.counts["adjoint"] += weights.shape[1]
-        return self.whitened(self.taped.derivatives.adjoint(self.readings.scatter(weights, rows)), weights.shape[1])
+        seeds = self.readings.scatter(weights, rows)
+        return self.whitened(self.taped.derivatives.adjoint(seeds), weights.shape[1])
 
     def whitened(self, dual: np.ndarray | None, columns: int) -> np.ndarray:
         """What an adjoint has given, checked and whitened."""
@@ -116,7 +122,9 @@ class WhitenedForward:
         """``B``. All ranks get the result."""
         if not self.size:
             return np.zeros((0, whitened.shape[1]))
-        return self.noise.whiten(self.model.change(self.model.prior.apply_sqrt(whitened))[self.rows])
+        perturbations = self.model.prior.apply_sqrt(whitened)
+        changes = self.model.change(perturbations)
+        return self.noise.whiten(changes[self.rows])
 
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
         """``B*``."""

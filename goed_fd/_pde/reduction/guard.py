@@ -20,14 +20,15 @@ from goed_fd._pde.support.expressions import checksum
 from goed_fd._pde.support.parallel import anywhere
 from goed_fd._pde.support.types import Terminal
 
-_NEGLIGIBLE = 1e-8  # of the largest change among like readings
-_MATERIAL = 0.05  # of a goal's own change across the prior
-_PROBE = 0.5  # prior deviations, for a nonlinear model
-_ROUNDING = 1e-14  # of a reading
-_LEAST_CHANGE = 0.01  # of the largest: what a reading that hardly changes is measured against
-_READINGS_REPEAT = 1e-11  # to this relative difference, with exact solves
+_NEGLIGIBLE = 1e-8  # Beside the largest change among like readings, a smaller fraction may be rounding.
+_MATERIAL = 0.05  # A goal must repeat its value to this fraction of its own change across the prior.
+_PROBE = 0.5  # A nonlinear model is probed so many prior deviations away.
+_ROUNDING = 1e-14  # A reading that changes by a smaller fraction does not change.
+_LEAST_CHANGE = 0.01  # A reading that hardly changes is measured against this fraction of the largest change.
+# With exact solves, two runs agree to these relative differences.
+_READINGS_REPEAT = 1e-11
 _GOALS_REPEAT = 1e-9
-_MOST_NAMES = 5  # in a message
+_MOST_NAMES = 5  # A message lists so many of the things that have changed.
 _UNNAMED = "Something that the forward model reads"
 
 
@@ -94,7 +95,8 @@ class Guard:
         readings = self._model.readings
         std = self._noise.std
         change = abs(self._recorded(self._probe) - self._line.value) * std
-        if idle := self._idle_rows(change):
+        idle = self._idle_rows(change)
+        if idle:
             subject = "No reading changes with m, so the sensors tell nothing."
             if None not in idle:
                 kinds = " or ".join(map(repr, idle))
@@ -125,7 +127,7 @@ class Guard:
         try:
             with warnings.catch_warnings(action="ignore"), announce(label):
                 found = self._run(step)
-        except Exception:  # a model that no longer runs counts as changed
+        except Exception:  # A model that no longer runs counts as changed.
             return False
         share = tolerance(inexactness)
         if self._forward.function.carries_state:
@@ -139,14 +141,16 @@ class Guard:
 
     def changes(self) -> list[str]:
         """The names of what has changed since the model was taped, at the cost of one run."""
-        if (names := self.watch.changed()) or self._reproduces(self._probe):
+        names = self.watch.changed()
+        if names or self._reproduces(self._probe):
             return names
         now = settings_of(self._forward.function)
         return [name for name, then in self._settings.items() if now.get(name) != then] or [_UNNAMED]
 
     def require_unharmed(self, is_interleaved: bool, step: float | None = None) -> bool:
         """After a goal has run: object if the model is no longer the same. That is wrong if the two are run in turn."""
-        if not (names := self.watch.changed()) and self._reproduces(self._probe if step is None else step):
+        names = self.watch.changed()
+        if not names and self._reproduces(self._probe if step is None else step):
             return True
         changed = ", ".join(names[:_MOST_NAMES]) or _UNNAMED
         message = (
@@ -164,13 +168,16 @@ class Guard:
 
         Returns whether the model is still the same.
         """
-        is_intact = self.require_unharmed(is_interleaved, 0.0 if self._latest else self._probe)
+        elsewhere = self._probe if self._latest == 0 else 0.0
+        is_intact = self.require_unharmed(is_interleaved, elsewhere)
         with goal.engine.sharing(), announce("Checking that the goal repeats its value"):
             again = goal_value(goal, point)
-            if abs(again - value) <= max(_GOALS_REPEAT, AMPLIFICATION * self._line.inexactness) * abs(value):
+            gap = abs(again - value)
+            if gap <= max(_GOALS_REPEAT, AMPLIFICATION * self._line.inexactness) * abs(value):
                 return is_intact
             with suppress(SolveError):
-                if abs(again - value) <= _MATERIAL * abs(goal_value(goal, point + goal.direction() / 2) - again):
+                change = abs(goal_value(goal, point + _PROBE * goal.direction()) - again)
+                if gap <= _MATERIAL * change:
                     return is_intact
         raise ModelError(
             f"The goal gave {value:.6g} and then {again:.6g} for the same m, after another run of the forward model. "

@@ -22,22 +22,29 @@ from goed_fd._pde.support import memory
 from goed_fd._pde.support.parallel import Communicators
 from goed_fd._pde.support.types import Goal
 
-_SVD_THRESHOLD = 0.003  # a direction with a smaller misfit eigenvalue loses under 0.3% of its variance to all sensors
-_NEGLIGIBLE_ROW = 1e-5  # of a series, in the same terms
+# A direction with a smaller misfit eigenvalue loses under 0.3% of its variance to all sensors.
+_SVD_THRESHOLD = 0.003
+_MANY_CANDIDATES = 1000
+# In the same terms, a combination of one sensor's readings is dropped under the first, or with "exact" the second.
+_NEGLIGIBLE_ROW = 1e-5
+_ROUNDING_ROW = 1e-12
+_USUAL_RANK = 300
 
 
 class Reduction:
     """A `basis` for all candidates, and the name of the `method` that it amounts to."""
 
     def __init__(self, found: Basis, operator: WhitenedForward, method: str, counts: np.ndarray | None = None) -> None:
-        self.basis, self.method = found, method
+        self.basis = found
+        self.method = method
         self._counts = operator.model.readings.counts if counts is None else counts
         self.is_truncated = method != "exact" and found.fields.shape[1] < min(operator.size, operator.space.dim)
 
     @cached_property
     def by_candidate(self) -> np.ndarray:
         """The readings as the search takes them."""
-        return compress(self.basis.readings, self._counts, 1e-12 if self.method == "exact" else _NEGLIGIBLE_ROW)
+        negligible = _ROUNDING_ROW if self.method == "exact" else _NEGLIGIBLE_ROW
+        return compress(self.basis.readings, self._counts, negligible)
 
     @cached_property
     def of_all(self) -> tuple[np.ndarray, np.ndarray]:
@@ -47,14 +54,18 @@ class Reduction:
 
 def reduction(operator: WhitenedForward, comms: Communicators, method: str, rank: int | None) -> Reduction:
     """The basis for all candidates, by ``"exact"``, ``"svd"`` or ``"auto"``."""
-    space, counts = operator.space, operator.model.readings.counts
+    space = operator.space
     if method == "exact":
         request = f'method="exact" for {operator.size:,} readings and {space.dim:,} unknowns'
-        hint = f'method="svd" would need about {8e-9 * memory_needed(space, 300, operator.size):.1f} GB at rank 300.'
+        gigabytes = 8e-9 * memory_needed(space, _USUAL_RANK, operator.size)
+        hint = f'method="svd" would need about {gigabytes:.1f} GB at rank {_USUAL_RANK}.'
         memory.require(comms, memory_needed(space, operator.size, operator.size), request, hint)
         return Reduction(basis.exact(operator, comms), operator, "exact")
-    # Eigenvalues grow with the number of candidates, of which a design holds ever less.
-    threshold = _SVD_THRESHOLD * max(1.0, len(counts) / 1000) ** 0.5 if rank is None else np.inf
+    threshold = np.inf
+    if rank is None:
+        # Eigenvalues grow with the number of candidates, of which a design holds ever less.
+        candidates = len(operator.model.readings.counts)
+        threshold = _SVD_THRESHOLD * max(1.0, candidates / _MANY_CANDIDATES) ** 0.5
     if method == "auto" and CompressedSeries.suits(operator):
         series = CompressedSeries(operator, comms, _NEGLIGIBLE_ROW)
         return Reduction(basis.bidiagonalised(series, comms, threshold), operator, "svd", series.counts)
@@ -72,6 +83,8 @@ class WhitenedProblem:
         The user's object, of which `prior` is the distribution at the time.
     affine
         Whether the linearisation is the model.
+    centres
+        The values of m near which a recorded script should have been run.
     guard
         What notices that the model has changed, or that it remembers its calls.
     """
@@ -86,18 +99,25 @@ class WhitenedProblem:
         check: bool,
         engine: Engine,
     ) -> None:
-        self.given_prior, self.prior, self.sensors = prior, gaussian_of(prior), sensors
-        self.space, self.comms, self.check, self.engine = self.prior.space, comms, check, engine
+        self.given_prior = prior
+        self.prior = gaussian_of(prior)
+        self.space = self.prior.space
+        self.sensors = sensors
+        self.comms = comms
+        self.check = check
+        self.engine = engine
         self.centres = [self.prior.mean] if at is None else [at, self.prior.mean]
         self.forward = ForwardModel(forward, sensors, self.prior, engine, self.centres)
         self._must_be_affine = check and at is None
         self._reductions: dict[str, tuple[int | None, Reduction]] = {}
         with engine.sharing():
             self.model = Linearisation(self.forward, self.prior.mean if at is None else at)
-            self.readings, self.counts = self.model.readings, self.forward.counts
+            self.readings = self.model.readings
+            self.counts = self.forward.counts
             self.noise = Noise(sensors, self.readings.counts)
             if comms.members.size > 1:
-                for numbers in (self.model.value, self.model.change(self.prior.direction()[:, None])[:, 0]):
+                slopes = self.model.change(self.prior.direction()[:, None])[:, 0]
+                for numbers in (self.model.value, slopes):
                     comms.require_same(comms.members, numbers / self.noise.std, "The forward model")
             line = self.model.check(self.noise, self._must_be_affine) if check else None
             self.guard = Guard(self.forward, self.model, self.noise, line)
@@ -135,22 +155,31 @@ class WhitenedProblem:
         """All readings of these candidates."""
         return WhitenedForward(self.model, self.noise.of(self.readings.rows(design)))
 
+    def _of_all_candidates(self) -> WhitenedForward:
+        return WhitenedForward(self.model, self.noise)
+
     def resolve(self, method: str, rank: int | None) -> str:
         """What ``"auto"`` stands for here. It stays ``"auto"`` where the basis is best found in blocks."""
-        if method != "auto" or rank is not None:
-            return "svd" if method == "auto" else method
-        cheaper = "exact" in self._reductions or basis.exact_is_cheaper(
-            WhitenedForward(self.model, self.noise), self.comms
-        )
-        return "exact" if cheaper else "auto"
+        if method != "auto":
+            return method
+        if rank is not None:
+            return "svd"
+        if "exact" in self._reductions or basis.exact_is_cheaper(self._of_all_candidates(), self.comms):
+            return "exact"
+        return "auto"
 
     def reduction(self, method: str, rank: int | None = None) -> Reduction:
         """The basis for all candidates, which every criterion of this problem shares."""
-        operator, resolved = WhitenedForward(self.model, self.noise), self.resolve(method, rank)
-        if resolved not in self._reductions or self._reductions[resolved][0] != rank:
-            self._reductions[resolved] = rank, reduction(operator, self.comms, resolved, rank)
-        return self._reductions[resolved][1]
+        method = self.resolve(method, rank)
+        # Each method keeps its latest basis only.
+        if method in self._reductions:
+            known_rank, known = self._reductions[method]
+            if known_rank == rank:
+                return known
+        found = reduction(self._of_all_candidates(), self.comms, method, rank)
+        self._reductions[method] = (rank, found)
+        return found
 
     def is_costly(self, found: Reduction) -> bool:
         """Whether a Hessian action for each direction of a basis would take long."""
-        return costs.whole_hessian_is_costly(WhitenedForward(self.model, self.noise), found.basis.fields.shape[1])
+        return costs.whole_hessian_is_costly(self._of_all_candidates(), found.basis.fields.shape[1])
