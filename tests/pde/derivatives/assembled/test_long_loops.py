@@ -6,6 +6,7 @@ import os
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import goed_fd as goed
 from differences import as_goal, assert_curvature, tape
@@ -81,9 +82,19 @@ def test_without_room_for_factors_few_sweeps_give_the_same_criterion(by_krylov, 
     if by_krylov:
         monkeypatch.setattr(basis, "exact_is_cheaper", lambda *_: False)
         monkeypatch.setattr(basis, "_WIDEST_BLOCK", 96)
+    loop = Loop(steps=2, cells=11)  # on its own mesh, so that it shares no matrix with the first
     problem = loop.problem(9, check=False)
     problem._taped.space.width = 8  # as on a large mesh
     factorisations = calls_of(monkeypatch, SweepSolver, "__init__")
     goed.DOptimal(problem)
-    assert len(factorisations) <= (6 if by_krylov else 1) * loop.steps
+    assert 0 < len(factorisations) <= (6 if by_krylov else 1) * loop.steps
     assert goed.GqOptimal(problem, loop.goal)(design) == pytest.approx(expected, rel=1e-3 if by_krylov else 1e-8)
+
+
+@pytest.mark.parametrize("shape", [(40,), (20, 3), (0, 3)])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_an_array_comes_back_from_disk_as_it_was(shape, order):
+    store, random = scratch.Store(MPI.COMM_SELF, room=0), np.random.default_rng(0)
+    arrays = [np.array(random.standard_normal(shape), order=order) for _ in range(3)]
+    kept = [store.keep(array.copy(order="K")) for array in arrays]
+    assert all(np.array_equal(one.data, array) for one, array in zip(kept, arrays, strict=True))
