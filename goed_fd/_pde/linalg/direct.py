@@ -89,7 +89,8 @@ def _digest(starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, ranks:
 
 def fingerprint(matrix: PETSc.Mat, singular: bool) -> Hashable:
     """The key under which `sharing.find` gives the living factors of an equal matrix."""
-    return singular, _digest(*matrix.getValuesCSR(), matrix.comm.size)
+    starts, columns, entries = matrix.getValuesCSR()
+    return singular, _digest(starts, columns, entries, matrix.comm.size)
 
 
 def factorise(V: Space, matrix: PETSc.Mat, singular: bool) -> Factors:

@@ -193,7 +193,7 @@ def _matrix_digest(equation: _Equation, matrix: PETSc.Mat) -> bytes:
     return equation.matrix_digest
 
 
-def _condition(bc: object) -> tuple[Hashable, list[np.ndarray]]:
+def _condition(bc: fd.DirichletBC | fd.EquationBC) -> tuple[Hashable, list[np.ndarray]]:
     """A boundary condition's structure, and its nodes and values."""
     if type(bc) is not fd.DirichletBC:
         raise _Opaque
