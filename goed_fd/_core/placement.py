@@ -115,7 +115,7 @@ def place_sensors(
     )
     _require_possible(request, study, sensors)
     if not study.description.kinds_matter:
-        sensors.kinds = None
+        sensors.kinds = None  # This is our own copy of the candidates.
 
     if isinstance(study.objective, BlackBox):  # which may solve PDEs for each design, and so needs every rank
         chosen = _choose_and_prove(study.objective, request, sensors)
@@ -127,7 +127,7 @@ def place_sensors(
 
 
 class _Chosen(NamedTuple):
-    """A `design`, and any proved bounds on the others: on their value, and on that after the worst loss."""
+    """A `design`, and any proved lower bounds on all designs' values: intact, and after their worst loss."""
 
     design: list[int]
     bound: float | None
@@ -135,9 +135,10 @@ class _Chosen(NamedTuple):
 
 
 def _choose_and_prove(objective: Objective, request: Request, sensors: Sensors) -> _Chosen:
+    """Run the search, and then spend the seconds of `prove` on a bound, unless the search has given one."""
     design, bound = choose(objective, request, sensors)
     worst_bound = None
-    if request.survive:
+    if request.survive:  # The search has minimised the worst value, so its bound is not one on the intact value.
         worst_bound = bound
         bound = None
     if request.prove and bound is None:
@@ -168,7 +169,7 @@ def _proved(objective: Objective, limits: Constraints, design: list[int], second
 
 
 def _bound(study: Study, request: Request, sensors: Sensors, chosen: _Chosen) -> float:
-    """A value that no design within the request can beat."""
+    """A value that no design within the request can beat. The `Design` computes it when it is first asked for."""
     bound = chosen.bound
     if bound is None and not isinstance(study.objective, BlackBox):
         limits = _limits_of_the_bound(request, sensors, chosen.design)
@@ -180,6 +181,7 @@ def _bound(study: Study, request: Request, sensors: Sensors, chosen: _Chosen) ->
 
 
 def _design(study: Study, request: Request, sensors: Sensors, chosen: _Chosen) -> Design:
+    """The chosen sensors, with every figure that is reported of them."""
     about = study.description
     evaluator = study.evaluator
     indices = chosen.design
@@ -224,7 +226,10 @@ def _design(study: Study, request: Request, sensors: Sensors, chosen: _Chosen) -
 
 
 def _group(sensors: Sensors, given: Any, argument: str, comm: Comm, one_each: bool = False) -> tuple[int, ...]:
-    """Candidates that are given by index or by name, as distinct indices. With `one_each`, none may be repeated."""
+    """Candidates that are given by index or by name, as distinct indices.
+
+    With `one_each`, a name must stand for a single candidate, and a list of indices alone may repeat none.
+    """
     if given is None:
         return ()
     if isinstance(given, str):
@@ -300,7 +305,10 @@ def _require_possible(request: Request, study: Study, sensors: Sensors) -> None:
 
 
 def _warn_of_twins(sensors: Sensors, chosen: list[int], comm: Comm) -> None:
-    """The reader of a file passes rows at one place if their kinds differ, not knowing that kinds will not matter."""
+    """Warn if two chosen candidates differ only in a kind that the model ignores, and so are the same measurement.
+
+    `Sensors.from_file` cannot warn of them, as it does not know the model.
+    """
     first_at: dict[tuple, int] = {}
     for index in chosen:
         first = first_at.setdefault(tuple(sensors.points[index]), index)

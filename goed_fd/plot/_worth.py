@@ -48,7 +48,7 @@ def _dots(axes: Any, points: np.ndarray, gains: np.ndarray, places: int, most: f
 
 
 def _of_kind(sensors: Sensors, indices: np.ndarray, kind: str | None) -> np.ndarray:
-    """Those of the `indices` that have this kind. Every candidate has the kind ``None``."""
+    """Those of the `indices` that have this kind. With ``None``, all of them."""
     if kind is None:
         return indices
     return indices[np.array(sensors.kinds)[indices] == kind]
@@ -62,8 +62,8 @@ def _draw_graphs(axes: Any, sensors: Sensors, offered: np.ndarray, gains: np.nda
         axes.plot(sensors.points[members, 0], gains[members], **(defaults | style))
 
 
-def _against_kinds(axes: Any, sensors: Sensors) -> np.ndarray:
-    """For 1D, label a row of the axes for each kind, in the candidates' order. Returns each candidate's position."""
+def _label_axis_of_kinds(axes: Any, sensors: Sensors) -> np.ndarray:
+    """For 1D, make the y axis one of kinds, in the candidates' order. Returns each candidate's (x, row of its kind)."""
     kinds = sensors.kinds or []
     rows = {kind: row for row, kind in enumerate(dict.fromkeys(kinds))}
     names = {row: kind for kind, row in rows.items()}
@@ -76,7 +76,10 @@ def _against_kinds(axes: Any, sensors: Sensors) -> np.ndarray:
 def _draw_best_at_each_place(
     axes: Any, sensors: Sensors, offered: np.ndarray, gains: np.ndarray, kinds: list, style: dict
 ) -> tuple[Any, list[Line2D]]:
-    """One marker for each place, which tells its best kind. Returns some of them, and entries for the legend."""
+    """One marker for each place, coloured by its best gain. The kind shows in its shape, or in text if there are many.
+
+    Returns a collection of markers for the colour bar, whose scale they all share, and entries for the legend.
+    """
     best_first = offered[np.argsort(-gains[offered], kind="stable")]
     best = np.array([place[0] for place in by_place(sensors.points, best_first.tolist())], dtype=int)
     most = gains[best].max(initial=0.0)
@@ -122,7 +125,7 @@ def _ring_the_design(axes: Any, points: np.ndarray, indices: np.ndarray, existin
 
 
 def _gains(criterion: Criterion, study: Study, indices: np.ndarray) -> tuple[np.ndarray, str]:
-    """Each candidate's worth as it is shown, and what that is."""
+    """Each candidate's worth, in per cent or as information, and the label for it."""
     measure = study.description.measure
     gains = criterion.worth(indices)
     if measure.scale == "gain":
@@ -165,7 +168,7 @@ def worth(
     if dimension > 1:
         dots, entries = _draw_best_at_each_place(axes, sensors, offered, gains, kinds, style)
     elif len(kinds) > len(LOOKS):
-        points = _against_kinds(axes, sensors)
+        points = _label_axis_of_kinds(axes, sensors)
         most = gains[offered].max(initial=0.0)
         dots = _dots(axes, points[offered], gains[offered], len(offered), most, style)
     else:

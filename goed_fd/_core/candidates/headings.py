@@ -105,7 +105,7 @@ class Header:
         return self._usual_places(ours, taken)
 
     def possible_sites(self) -> int | None:
-        """The column that is headed like one of sites, where neither a price nor the user says that it is."""
+        """The one column whose heading suggests sites, if neither a site_cost column nor the user has settled that."""
         if self.has_sites or "site" in self.columns:
             return None
         places = self._usual_places("site", self._chosen_places)
@@ -113,7 +113,7 @@ class Header:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the coordinates are under our own names."""
+        """Whether x comes from a column that is headed "x", and not from an alias or from the user's choice."""
         return self.has("x") and not self.is_chosen("x")
 
     def has(self, ours: str) -> bool:
@@ -140,13 +140,14 @@ class Header:
         return found
 
     def likelihood(self) -> tuple[int, ...]:
-        """A key that is largest for the row that is most like a header. It is empty if the row cannot be one."""
+        """A sort key that is largest for the row most like a header. It is empty if the row cannot be one."""
         if not self.options("x"):
             return ()
         known = sum(1 for ours in OURS if self.options(ours))
         # A comment may list the columns, but a header may be written as a comment too.
         is_uncommented = known > 1 and not self.cells[0].startswith("#")
-        is_ours = self.has("x") and self.has("y") and not any(map(meanings_of, self.cells))
+        has_numbers = any(meanings_of(cell) for cell in self.cells)
+        is_ours = self.has("x") and self.has("y") and not has_numbers
         return is_uncommented, is_ours, known
 
     def what_is_missing(self) -> str:

@@ -16,7 +16,10 @@ _LEAST_CURVATURE = 0.005  # of a variance; a smaller share of the goal's curvatu
 
 
 class Projection(NamedTuple):
-    """A goal or a field on an orthonormal basis: the arguments of `Variance`. `rest` is what lies outside the basis."""
+    """A goal or a field on an orthonormal basis of rank r, as `Variance` takes it.
+
+    `gradients` has the shape (r, any). `rest` is the prior variance outside the basis, which no design changes.
+    """
 
     gradients: np.ndarray
     hessians: list[Hessian]
@@ -58,7 +61,8 @@ class ReducedModel(NamedTuple):
         factors = information.factors(design)
 
         def variance(part: Projection) -> float:
-            return Variance(self.jacobian, *part.scaled(1.0)).value_from(*factors)
+            contiguous = part.scaled(1.0)  # The order in memory decides the last bit of a product.
+            return Variance(self.jacobian, *contiguous).value_from(*factors)
 
         return np.array([[variance(part) for part in row] for row in self.projections])
 
@@ -66,9 +70,9 @@ class ReducedModel(NamedTuple):
 class Shares(NamedTuple):
     """What tells which unknown of a joint prior is responsible for how much of the goals' linear variance.
 
-    The whitened gradients are ``V along + outside`` for the basis V, and the error that a design leaves of them is
-    ``V P along + outside``. Each source has a quadratic form, which is given as ``VᵀV`` in `grams`, as ``Vᵀ outside``
-    in `crosses`, and as the trace of ``outsideᵀ outside`` in `rests`.
+    The whitened gradients are ``U along + outside`` for the basis U, and the error that a design leaves of them is
+    ``e = U P along + outside``. Source s is responsible for ``tr(eᵀ Sₛ e)``, where the Sₛ add up to the identity.
+    `grams` has each ``Uᵀ Sₛ U``, `crosses` each ``Uᵀ Sₛ outside``, and `rests` each ``tr(outsideᵀ Sₛ outside)``.
     """
 
     names: list[str]

@@ -2,7 +2,9 @@
 
 It is ``E p (1 − p)``, where p is the posterior probability of exceeding. Its arrays hold a linearised goal for each of
 some points at which the goal equals the limit. Each is scaled so that its prior standard deviation is that point's
-weight, and the weights add up to 1. See "Deciding a limit" in docs/explanation/method.md.
+weight, and the weights add up to 1. A *doubt* is a value of ``E p (1 − p)``.
+
+See "Deciding a limit" in docs/explanation/method.md.
 """
 
 from collections.abc import Iterable, Sequence
@@ -38,8 +40,8 @@ def _joined(doubts: Iterable[Any], overlap: float) -> Any:
 class Ways(NamedTuple):
     """The ways in which the limit can be exceeded, such as the places of a goal that is the worst of several.
 
-    `of_points` has the number of each point's way. Each way has the distance β of its part of the limit's surface, and
-    the doubt that it would leave if nothing else were uncertain. These doubts have an `overlap`.
+    `of_points` has the number of each point's way. Each way has the distance β of its part of the limit's surface,
+    of either sign, and its own doubt without any sensor. `_joined` combines these doubts, with the `overlap` κ.
     """
 
     of_points: list[int]
@@ -54,19 +56,20 @@ class Ways(NamedTuple):
 
     @classmethod
     def matched(cls, labels: list[int], areas: np.ndarray, distances: np.ndarray, probability: float) -> "Ways":
-        """From each point's way, its share of the surface under the prior's density, and its tangent plane's distance.
+        """From each point's way, the area that it stands for under the prior's density, and its tangent's distance.
 
         A whole plane has the area φ(β) and the doubt Φ(β) Φ(−β), and a way has the same share of both. The overlap
-        makes the criterion right without any sensor.
+        makes the criterion right without any sensor. Where sampling errors leave no such overlap, the doubts are
+        adjusted: none may exceed the whole, and their sum must reach it.
         """
         from scipy.optimize import brentq  # slow to import
 
         of_points = np.unique(labels, return_inverse=True)[1]
-        of_ways = np.bincount(of_points, areas)
-        betas = np.bincount(of_points, areas * distances) / of_ways
+        areas_of_ways = np.bincount(of_points, areas)
+        betas = np.bincount(of_points, areas * distances) / areas_of_ways
         densities = np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi)
         whole = probability * (1 - probability)
-        doubts = np.minimum(of_ways / densities * 2 * _owens_t(betas, 1.0), whole)
+        doubts = np.minimum(areas_of_ways / densities * 2 * _owens_t(betas, 1.0), whole)  # 2 T(β, 1) = Φ(β) Φ(−β)
         most_overlap = 1 / doubts.max()
         if doubts.sum() <= whole:
             doubts *= whole / doubts.sum()
@@ -106,7 +109,11 @@ class Exceedance(Mean):
 
     @cached_property
     def _least_slope(self) -> float:
-        """Each way's doubt lies above a straight line, and the overlap takes its largest share without any sensor."""
+        """A factor c such that the criterion is at least c times the sum of all points' posterior deviations.
+
+        Each way's doubt lies above its least steep chord from zero. Joining the doubts keeps a share of their sum, and
+        that share is least without any sensor.
+        """
         ratios = np.linspace(1 / _CHORDS**2, 1.0, _CHORDS)
         slope = min((self.doubt(way, share * ratios) / (share * ratios)).min() for way, share in enumerate(self.shares))
         left_by_overlap = _joined(self.ways.doubts, self.ways.overlap) / sum(self.ways.doubts)
@@ -160,13 +167,17 @@ class ExceedanceArrays(Arrays):
         doubts = np.array([objective.doubt(way, total) for way, total in enumerate(deviations)])
 
         def error_of_sum(scatter: np.ndarray) -> float:
+            """The standard error of a sum of independent terms."""
             return np.sqrt(len(scatter)) * scatter.std(ddof=1) if len(scatter) > 1 else 0.0
 
         from_probability = objective.from_terms(variances) * self.errors[0]
-        from_shares = error_of_sum(before * ((doubts / objective.shares)[of_points] - doubts.sum()))
+        # These are first-order errors. More weight at a point adds to its own way's share, at the cost of all ways.
+        effect_of_weight = (doubts / objective.shares)[of_points] - doubts.sum()
+        from_shares = error_of_sum(before * effect_of_weight)
         errors = [from_probability, from_shares]
         for way, total in enumerate(deviations):
             is_own = of_points == way
-            error = error_of_sum(after[is_own] - total / objective.shares[way] * before[is_own])
+            ratio = total / objective.shares[way]
+            error = error_of_sum(after[is_own] - ratio * before[is_own])
             errors.append(doubts[way] - objective.doubt(way, total - error))
         return float(np.linalg.norm(errors))

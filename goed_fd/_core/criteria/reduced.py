@@ -78,12 +78,12 @@ class _Moves:
         self.overlap = flat @ Y
         if own.max(initial=0.0) < _PRECISE:  # a difference is quicker than the root E
             explained = self.stack(self.overlap)
-            left = own - _outer(explained, explained)
+            unexplained = own - _outer(explained, explained)
         else:
             upper = self.stack(flat - self.overlap @ Y.T)
             lower = self.stack(self.overlap @ N.T)
-            left = _outer(upper, upper) + _outer(lower, lower)
-        self.covariance = (np.eye(self.each) + left)[None]
+            unexplained = _outer(upper, upper) + _outer(lower, lower)
+        self.covariance = (np.eye(self.each) + unexplained)[None]
         if removals:
             freed, self.pivots = np.linalg.qr(_t(N.reshape(removals, -1, len(N))))
             self.freed = _t(freed)
@@ -167,6 +167,7 @@ class Reduced(Objective):
         return effort.value_seconds(self.rank, size * self.each, 0, [])
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
+        """The change of the criterion, by (removal, candidate). Without `exchange`, one row removes nothing."""
         raise NotImplementedError
 
     def _score(self, design: Indices, allowed: np.ndarray, exchange: bool) -> np.ndarray:
@@ -236,7 +237,10 @@ class Hessian(NamedTuple):
 
     @classmethod
     def of(cls, matrix: np.ndarray, negligible: float = 0.0) -> "Hessian":
-        """Without the smallest eigenvalues, as far as their squares add up to what is `negligible`, or to rounding."""
+        """Diagonalise a matrix, and drop its smallest eigenvalues while their sum of squares is `negligible`.
+
+        Those that are only rounding are always dropped.
+        """
         values, axes = np.linalg.eigh(matrix)
         order = np.argsort(abs(values))
         squares = np.square(values[order])
@@ -293,7 +297,9 @@ class Variance(Reduced):
             roots = root(axes)
             covariance = _t(roots) @ roots  # P along the axes
             # The second term is at most half the first, so the difference keeps its digits.
-            value += covariance.diagonal(0, -2, -1) @ values**2 - np.square(covariance) @ values @ values / 2
+            trace_HPH = covariance.diagonal(0, -2, -1) @ values**2
+            trace_PHPH = np.square(covariance) @ values @ values
+            value += trace_HPH - trace_PHPH / 2
         return value
 
     def _changes(self, moves: _Moves, pick: Pick, exchange: bool) -> np.ndarray:
@@ -359,14 +365,14 @@ class Mean(Objective):
     """The mean of the `terms`, each of which has its own Jacobian."""
 
     power = 1.0
-    """The criterion is at least an increasing function of the sum of the terms, each to this power."""
+    """For the bounds: the criterion is at least ``from_sum(Σ term ** power)``."""
 
     def __init__(self, terms: Sequence[Variance]) -> None:
         self.terms = terms
         self.count = terms[0].count
 
     def from_sum(self, total: Any) -> Any:
-        """That function, which the bounds use."""
+        """An increasing function of that sum, which the criterion is never below."""
         return total / len(self.terms)
 
     def from_terms(self, variances: Iterable[Any]) -> Any:

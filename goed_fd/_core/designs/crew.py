@@ -24,7 +24,8 @@ def fixed_of(design: Any) -> set[int]:
 def sensor_columns(design: Any, indices: Iterable[int], fixed: Collection[int] = ()) -> dict[str, list]:
     """What a `Design` or `Sensors` says of each sensor. An entry of noise_std is a number or a list.
 
-    If any are `fixed`, the column "status" tells them from the new ones.
+    Every sensor of the `design` gets an entry: the `indices` select nothing, and only fill the column "index". If any
+    of them are `fixed`, the column "status" tells them from the new ones.
     """
     indices = list(indices)
     columns = {"index": indices, "name": design.names, "kind": design.kinds, "site": design.sites}
@@ -42,15 +43,17 @@ def crew_rows(design: Any, indices: Iterable[int], fixed: Collection[int] = ()) 
         columns[heading] = [_as_text(text) for text in columns[heading]]
     if "site" in columns:  # without this heading, the sites would be read back as names
         columns.setdefault("site_cost", [""] * len(design))
-    rows = [noise if isinstance(noise, list) else [] for noise in columns["noise_std"]]
-    columns["noise_std"] = ["" if row else noise for row, noise in zip(rows, columns["noise_std"], strict=True)]
-    for reading in range(max(map(len, rows), default=0)):
-        columns[f"noise_std_{reading + 1}"] = [row[reading] if reading < len(row) else "" for row in rows]
+    noises = columns["noise_std"]
+    by_reading = [noise if isinstance(noise, list) else [] for noise in noises]
+    columns["noise_std"] = ["" if each else noise for each, noise in zip(by_reading, noises, strict=True)]
+    most_readings = max(map(len, by_reading), default=0)
+    for reading in range(most_readings):
+        columns[f"noise_std_{reading + 1}"] = [each[reading] if reading < len(each) else "" for each in by_reading]
     return [list(columns), *zip(*columns.values(), strict=True)]
 
 
 def crew_sheet(design: Any) -> bytes:
-    """The content of the file."""
+    """The bytes of a `Design`'s CSV file."""
     sheet = io.StringIO()
     csv.writer(sheet).writerows(crew_rows(design, design.indices, fixed_of(design)))
     text = sheet.getvalue()

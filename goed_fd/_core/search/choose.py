@@ -27,7 +27,10 @@ class Found(NamedTuple):
 
 
 def _auto(objective: Objective, limits: Constraints, seed: int) -> Found:
-    """Try every design where that is quick, and otherwise search iteratively. Never worse than greedy."""
+    """Try every design where that is quick, and otherwise search iteratively. Never worse than greedy.
+
+    An objective that solves PDEs for each design is searched through its cheap surrogate. Any other is its own.
+    """
     surrogate = objective.surrogate
     everything = limits.fixed + np.flatnonzero(limits.addable(limits.fixed)).tolist()
     if not isinstance(surrogate, BlackBox) and limits.allows(everything):  # a user's criterion need not fall
@@ -59,6 +62,7 @@ def choose(intact: Objective, request: Request, sensors: Sensors) -> Found:
     found = _search(objective, request, sensors)
     if len(found.design) > request.survive:
         return found
+    # No sensor of that design would survive, so search again among the designs that keep one.
     one_is_left = Quota(tuple(range(len(sensors))), request.survive + 1, None)
     try:
         return _search(objective, replace(request, quotas=(*request.quotas, one_is_left)), sensors)
@@ -108,7 +112,8 @@ def _greedy_until_enough(
                 continue  # groups that overlap can rule out a size and allow a larger one
             if feasible:
                 return feasible, str(error)
-            _ = Constraints.of(request, sensors, None).feasible_design  # the size is the cause only if another would do
+            # If no size at all is feasible, this raises the better error, which does not blame the size.
+            _ = Constraints.of(request, sensors, None).feasible_design
             raise
         feasible.append(limits)
         if objective.value(design) <= std**2:

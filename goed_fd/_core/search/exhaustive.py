@@ -140,6 +140,7 @@ class _Passes:
             self._visit([*design, choice], choice + 1)
 
     def _finish(self, design: list[int], last: np.ndarray) -> None:
+        """Complete a design with the best candidate in the mask `last`, and keep it if it is the best so far."""
         if not last.any():
             return
         objective = self._objective
@@ -262,9 +263,11 @@ class _Listing:
         return values
 
     def shortlist(self) -> tuple[list[list[int]], float]:
-        full, evaluated = self._layers[0], self._layers[-1]
+        full = self._layers[0]
+        evaluated = self._layers[-1]
         intact_values = self._values(evaluated)
         values = intact_values
+        # Going back one loss at a time, a design takes the worst value of those that the loss can leave of it.
         for depth in range(len(self._layers) - 1, 0, -1):
             before, after = self._layers[depth - 1 : depth + 1]
             worst = np.full(len(before), -np.inf)
@@ -273,12 +276,18 @@ class _Listing:
             values = worst
         if len(self._layers) > 1:
             values = values + TIE_BREAK * intact_values[np.searchsorted(evaluated, full)]
-        best = full[np.argmax(values <= values.min() + ROUNDING / 2 * abs(values.min()))]  # the first of any that tie
+        least = values.min()
+        ties = values <= least + ROUNDING / 2 * abs(least)
+        best = full[np.argmax(ties)]
         return [self._offered[(best & self._bits) > 0].tolist()], 0.0
 
 
 class _Batch(NamedTuple):
-    """Partial designs that may all go on with the same last candidates. The first axis of each array counts them."""
+    """Partial designs of `_Schur` that may all go on with the same last candidates.
+
+    The first axis of each array counts the designs. `chosen` has their sensors so far, each numbered from the end of
+    the free candidates, and `removed` is how much those have lowered the criterion.
+    """
 
     chosen: np.ndarray
     removed: np.ndarray
@@ -290,7 +299,7 @@ class _Batch(NamedTuple):
         return self.matrices[0].shape[1]
 
     def choose(self, remaining: int) -> "_Batch":
-        """Add the candidate after which so many remain. Candidates are known by that number."""
+        """Add to each design the candidate after which so many remain, and eliminate it from the matrices."""
         pivot = self.remaining - remaining - 1
         rest = slice(pivot + 1, None)
         columns = [matrix[:, pivot, rest] for matrix in self.matrices]
@@ -465,7 +474,8 @@ class _Schur:
         else:
             self._extend([self._start()], self._missing)
         contenders = self._removed >= self._removed[0] - 2 * self.rounding
-        designs = sorted(self._free[::-1][self._designs[contenders]].tolist())
+        from_the_end = self._free[::-1]
+        designs = sorted(from_the_end[self._designs[contenders]].tolist())
         # If the whole shortlist is within rounding of the best, a design that it has no room for may be better.
         slack = 2 * self.rounding if len(designs) == _SHORTLIST else 0.0
         return [self._fixed + design for design in designs], slack

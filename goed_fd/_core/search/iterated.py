@@ -29,7 +29,8 @@ _EXCHANGE = 1.5
 _EXCHANGE_WITHIN_SITES = 0.25
 _EXTRA_ADDITION = 0.25  # for each sensor that is put in beyond `_MOST_REMOVED`
 
-# The most effort is ample. For sites and `survive`, whose passes are dearer than estimated, so many passes are too.
+# The rules for stopping early refer to an "ample" effort, which is usually the most. With sites or `survive`, whose
+# passes are dearer than estimated, it is at most this many passes for each candidate.
 _PASSES_FOR_EACH_CANDIDATE = 30
 
 # The search is done when it keeps coming back to its best value, unless it has hardly looked around.
@@ -56,15 +57,21 @@ _RESTART_GAP = 0.5  # any packing will do, so the integer programme may stop ear
 
 
 class _Walk:
-    """A walk from one locally best design to another. It goes on from any that is nearly as good as the latest."""
+    """A walk from one locally best design to another. It goes on from any that is nearly as good as the latest.
+
+    `_returns` counts the trials that came close to the best value since the last progress, and `_stays` those that
+    came close to the current one. An infinite `_current_value` makes the walk accept the next trial, however poor.
+    """
 
     def __init__(self, objective: Objective, limits: Constraints, seed: int, start: list[int]) -> None:
         self._objective = objective
         self._limits = limits
         self._random = np.random.default_rng(seed)
         self._merits = merits(objective, limits)
-        self.best = self._current = start
-        self._best_value = self._current_value = objective.value(start)
+        self.best = start
+        self._best_value = objective.value(start)
+        self._current = start
+        self._current_value = self._best_value
         self._settled = {frozenset(start)}
 
         has_packing = bool(limits.quotas) or (limits.min_distance > 0 and limits.size is not None)
@@ -118,6 +125,7 @@ class _Walk:
             self._judge(trial, value)
 
     def _judge(self, trial: list[int], value: float) -> None:
+        """Count a trial for the rules of stopping, keep it if it is the best, and accept it by Metropolis's rule."""
         scale = abs(self._best_value)
         if self._best_value < 0:  # D is a logarithm, whose differences are relative already
             scale = min(scale, 1.0)
@@ -138,6 +146,7 @@ class _Walk:
             self._current_value = value
 
     def _perturbed(self) -> list[int] | None:
+        """The current design with some sensors replaced, or ``None`` if it could not be filled up again."""
         self.passes += _PERTURBATION
         if self._stays >= _RETURNS_TO_LEAVE:
             self._stays = 0
@@ -193,8 +202,11 @@ class _Walk:
         closed = random.permutation(np.unique(site[free]))[:closing]
         kept = free[~np.isin(site[free], closed)]
         # Sensors that share a site go too, at random, to pay for a dearer or an extra site.
-        stays = random.random(len(kept)) < random.random()
-        stays[np.unique(site[kept], return_index=True)[1]] = True
+        draws = random.random(len(kept))
+        share_that_stays = random.random()
+        stays = draws < share_that_stays
+        _, first_of_each_site = np.unique(site[kept], return_index=True)
+        stays[first_of_each_site] = True
         trial = self._limits.fixed + kept[stays].tolist()
         for _ in range(opening):
             trial += self._at_a_new_site(trial, closed)
@@ -219,6 +231,7 @@ class _Walk:
         limits = self._limits
         costs = limits.costs
         dearest = costs.added([]).max() or 1.0
+        # The packing is the cheapest at these random prices, which are higher for the current sensors.
         weights = self._random.random(self._objective.count) + costs.unit / dearest
         weights[self._current] += 1.0
         try:
