@@ -52,7 +52,10 @@ def _settings(
 def _reduce(
     problem: WhitenedProblem, makers: Sequence[Sequence[Maker]], goals: Goals | None, method: str, settings: Settings
 ) -> tuple[Evaluator, str, str]:
-    """The criterion of a quantity for each point and goal, the method in use, and what the values rest on."""
+    """What evaluates the criterion, the method in use, and what the values rest on.
+
+    ``makers[i][j]`` makes the quantity of goal j at expansion point i.
+    """
     evaluator: Evaluator
     if method in ESTIMATORS:
         evaluator = PerDesign(problem, makers, goals, method, settings)
@@ -161,9 +164,10 @@ class AOptimal(BuiltIn):
     ) -> None:
         whitened = current(problem)
         names = whitened.prior.layout.names
-        if names == [""] and of is not None:
+        is_joint = names != [""]
+        if not is_joint and of is not None:
             raise ValueError(f"of={of!r} names a part of a JointPrior, and this prior has no parts. Leave it out.")
-        if names != [""] and of not in names:
+        if is_joint and of not in names:
             cause = "A joint prior's unknowns differ in their units" if of is None else f"There is no unknown {of!r}"
             raise ValueError(f"{cause}. Pass of= with one of {', '.join(map(repr, names))}.")
         settings = _settings(whitened, method, rank, probes, seed)
@@ -209,7 +213,8 @@ class DOptimal(BuiltIn):
 
 def _points(problem: WhitenedProblem, at: Field) -> list[np.ndarray]:
     """The expansion points, as columns."""
-    is_one_point = isinstance(at, ufl.classes.Expr | np.ndarray | Mapping) or hasattr(at, "_asdict")
+    is_joint_value = isinstance(at, Mapping) or hasattr(at, "_asdict")  # a dict or a named tuple
+    is_one_point = is_joint_value or isinstance(at, ufl.classes.Expr | np.ndarray)
     points = list(at) if isinstance(at, Iterable) and not is_one_point else [at]
     if not points:
         raise ValueError("at is an empty list. Give at least one expansion point, or leave it out.")

@@ -71,7 +71,7 @@ class Laplace(NamedTuple):
 
     @property
     def coordinates(self) -> np.ndarray:
-        """Those of the mean, along the directions."""
+        """The posterior mean's coordinates along the directions."""
         return self.singular / (1 + self.singular**2) * (self.left.T @ self.innovation)
 
     @property
@@ -146,7 +146,7 @@ class Fit:
         return self.problem.prior.points(point)[:, 0]
 
     def misfit_of(self, readings: np.ndarray) -> np.ndarray:
-        """The whitened data less their rows of all the `readings`."""
+        """The data less the model's values for them, whitened. `readings` has those of all candidates."""
         return self.noise.whiten((self.data - readings[self.noise.rows])[:, None])[:, 0]
 
     def _trial_of(self, point: np.ndarray, readings: np.ndarray) -> Trial:
@@ -221,7 +221,8 @@ class Fit:
         """The prior mean, or a better point on the way to the guess."""
         start = self.trial(np.zeros_like(guess))
         fractions = 0.5 ** np.arange(8)
-        if not self.agreed(self.square(guess)):  # Without a gradient, the mean may as well be a maximum.
+        if not self.agreed(self.square(guess)):
+            # The cost is stationary at the prior mean, which may be a maximum, so a random direction is tried.
             guess = self.space.draw(0, range(1), ROUGH_ACCURACY)
             fractions = np.array([1.0, -1.0, 0.1, -0.1])
         for fraction in fractions:
@@ -256,7 +257,9 @@ class Fit:
         length = length_with(damping)
         move = descent / (curvature + damping)
         shrinking = 1 / (1 + damping)
-        promised = move @ (2 * descent - curvature * move) + across_square * shrinking * (2 - shrinking)
+        gain_along = move @ (2 * descent - curvature * move)
+        gain_across = across_square * shrinking * (2 - shrinking)
+        promised = gain_along + gain_across
         point = model.moved(here.point, move) - shrinking * across
         best = self._trial_to_keep(point) if is_safe else self.trial(point)
 
@@ -275,7 +278,10 @@ class Fit:
         return best, self.agreed(promised), self.agreed(length)
 
     def _descend(self, here: Trial, model: Laplace, radius: float, distance: float) -> tuple[Trial | None, float]:
-        """A point of lower cost, or ``None`` if none is found, and the trust region's new radius."""
+        """A point of lower cost, or ``None`` if none is found, and the trust region's new radius.
+
+        `distance` is the length of the whole Gauss-Newton step, in posterior deviations.
+        """
         self.failure = None
         tries = _TRIES_WHEN_CLOSE if distance <= _AS_GOOD_AS_IT_GETS else _TRIES
         for attempt in range(tries):
@@ -307,7 +313,8 @@ class Fit:
         """Iterate from a first linearisation, or from a `start`, until a step is `tolerance` posterior deviations long.
 
         This is the Gauss-Newton method in a trust region (Nocedal and Wright, Numerical Optimization, chapter 10).
-        Returns the last linearisation and point, and the length of the step left, or zero if it has converged.
+        Returns the last linearisation and point, and the length of the step left. That is zero if it has converged, or
+        has stalled within `_AS_GOOD_AS_IT_GETS`.
         """
         here = start or self._start(model.mean)
         radius = _FIRST_RADIUS
@@ -341,12 +348,13 @@ class Fit:
 def _surprises(model: Laplace, noise: Noise) -> np.ndarray:
     """How far each reading is from what the prior and all the other readings predict, in deviations.
 
-    With the data's covariance K, that is ``(K⁻¹ innovation)ᵢ / √(K⁻¹)ᵢᵢ``, and ``K⁻¹ = Wᵀ (I + B B*)⁻¹ W``.
+    With the data's covariance K, that is ``(K⁻¹ r)ᵢ / √(K⁻¹)ᵢᵢ``. Here W whitens the noise, ``W r`` is the innovation,
+    and ``K⁻¹ = Wᵀ (I + B B*)⁻¹ W``.
     """
     seen = noise.whiten_transpose(model.left)
     own = noise.precisions()
     diagonal = own - np.square(seen) @ (model.singular**2 / (1 + model.singular**2))
-    # Where rounding has taken the difference, this floor makes light of the reading.
+    # Where rounding has taken the difference, this floor understates the surprise, so no false alarm follows.
     diagonal = np.maximum(diagonal, 0.0) + 1e-13 * own
     return noise.whiten_transpose(model.misfit[:, None])[:, 0] / np.sqrt(diagonal)
 
@@ -355,11 +363,12 @@ def objection(model: Laplace, noise: Noise, readings: Readings, data: np.ndarray
     """What is far beyond chance in the fit, with the worst reading; or ``None``. The fit began from `first`."""
     if not len(data):
         return None
-    distance = float(np.square(model.coordinates).sum())
-    misfit = float(np.square(model.misfit).sum())
+    distance_square = float(np.square(model.coordinates).sum())
+    misfit_square = float(np.square(model.misfit).sum())
     surprises = abs(_surprises(model, noise))
-    most_misfit, most_distance = _MARGIN * chi2.isf(_CHANCE, [len(data), max(model.rank, 1)])
-    if misfit <= most_misfit and distance <= most_distance and surprises.max() <= _OUTLIER:
+    most_misfit = _MARGIN * chi2.isf(_CHANCE, len(data))
+    most_distance = _MARGIN * chi2.isf(_CHANCE, max(model.rank, 1))
+    if misfit_square <= most_misfit and distance_square <= most_distance and surprises.max() <= _OUTLIER:
         return None
     predictors = "the prior and the other readings predict"
     if model is not first:  # A wild reading can lead a nonlinear model to where the sound ones look worse.
@@ -368,9 +377,11 @@ def objection(model: Laplace, noise: Noise, readings: Readings, data: np.ndarray
             surprises = from_prior
             predictors = "the prior predicts"
     worst = int(surprises.argmax())
+    misfit = (misfit_square / len(data)) ** 0.5
+    distance = distance_square**0.5
     return (
-        f"The data do not fit the model. At the best fit the misfit is {(misfit / len(data)) ** 0.5:.3g} times the "
-        f"noise, and m is {distance**0.5:.3g} deviations from the prior mean. The worst is "
+        f"The data do not fit the model. At the best fit the misfit is {misfit:.3g} times the "
+        f"noise, and m is {distance:.3g} deviations from the prior mean. The worst is "
         f"{readings.describe(noise.rows[worst])}: its {data[worst]:g} lies {surprises[worst]:.3g} deviations from what "
         f"{predictors}. Mark fill values as NaN, and check the data's units and order, "
         "noise_std and the prior."

@@ -97,36 +97,48 @@ class Locator:
         return f"Check that the points have the units of the mesh, which spans {span}."
 
     def place(self, points: np.ndarray, reach: float = 0.0) -> Placement:
-        """Relate points to the mesh. Those outside it by no more than its own error in a curve are accepted."""
+        """Find each point's nearest one on the mesh, looking as far as `reach`, or a cell's radius if that is more.
+
+        A point outside is accepted if it is no farther off than the mesh's facets are from the curve that they follow.
+        """
         inside = np.zeros(len(points), dtype=bool)
-        if not self.is_manifold:  # where Firedrake finds a point at any height above a cell
+        # On a manifold Firedrake finds a point at any height above a cell, so there every point is measured below.
+        if not self.is_manifold:
             with self._strictly():
-                found = self._mesh.locate_cells_ref_coords_and_dists(points + self._nudge)[0]
-            inside = total(self._comm, found >= 0) > 0
+                own_cells, _, _ = self._mesh.locate_cells_ref_coords_and_dists(points + self._nudge)
+            inside = total(self._comm, own_cells >= 0) > 0
         result = Placement(np.array(points), np.where(inside, 0.0, np.inf), inside)
         if inside.all():
             return result
         cells = Cells(self._mesh)
         outside = np.flatnonzero(~inside)
-        largest = self._comm.allreduce(spheres(cells.nodes)[1].max(initial=0.0), op=MPI.MAX)
-        closest = cells.closest(points[outside], max(reach, largest))
-        radii = spheres(closest.nodes)[1]
+        _, own_radii = spheres(cells.nodes)
+        largest_radius = self._comm.allreduce(own_radii.max(initial=0.0), op=MPI.MAX)
+        # A point has an entry for each of its nearest cells, and is accepted if any of them allows its distance.
+        closest = cells.closest(points[outside], max(reach, largest_radius))
+        _, radii = spheres(closest.nodes)
         rounding = _ROUNDING * radii + self._slack
         allowed = rounding.copy()
         if self.is_manifold:
             allowed += _OFF_A_MANIFOLD * radii
         doubtful = (allowed < closest.distance) & (closest.distance < radii)
         allowed[doubtful] += mesh_errors(cells, closest.where(doubtful))
-        result.accepted[outside[closest.point[closest.distance <= allowed]]] = True
-        found, first = np.unique(closest.point, return_index=True)
-        result.nearest[outside[found]] = closest.position[first]
-        result.distance[outside[found]] = np.where(closest.distance > rounding, closest.distance, 0.0)[first]
+        point_of_entry = outside[closest.point]
+        result.accepted[point_of_entry[closest.distance <= allowed]] = True
+        reached, first_entry = np.unique(point_of_entry, return_index=True)
+        distances = np.where(closest.distance > rounding, closest.distance, 0.0)
+        result.nearest[reached] = closest.position[first_entry]
+        result.distance[reached] = distances[first_entry]
         return result
 
     def cloud(self, points: np.ndarray, nudges: float) -> tuple[Mesh, np.ndarray, np.ndarray]:
-        """A VertexOnlyMesh of the points that are in a cell, the indices that this rank owns, and those left out."""
+        """A VertexOnlyMesh of the points that are in a cell, the indices that this rank owns, and those left out.
+
+        Each point is first moved by so many `nudges`: tiny steps along `_NUDGE`.
+        """
         with self._strictly(), self._only_cells_that_hold_the_point():
             cloud = fd.VertexOnlyMesh(self._mesh, points + nudges * self._nudge, missing_points_behaviour="ignore")
+        # The cloud distributes and reorders the points, so their indices are carried over as a field.
         given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
         given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
         owned = fd.assemble(fd.interpolate(given, fd.FunctionSpace(cloud, "DG", 0))).dat.data_ro.astype(int)
@@ -135,6 +147,7 @@ class Locator:
 
     @contextmanager
     def _strictly(self) -> Iterator[None]:
+        """Give the mesh our tolerance for a while."""
         usual = self._mesh.tolerance
         self._mesh.tolerance = self._tolerance
         try:
@@ -163,7 +176,8 @@ class Locator:
                 positions = cells.shape.map(nodes, places[some, : cells.shape.dimension])[0]
                 misses = np.linalg.norm(positions - points[some], axis=1)
                 wrong = np.zeros(len(points), dtype=bool)
-                wrong[some] = misses > _IN_ITS_CELL * spheres(nodes)[1] + _MOST_NUDGES * self._slack
+                _, radii = spheres(nodes)
+                wrong[some] = misses > _IN_ITS_CELL * radii + _MOST_NUDGES * self._slack
                 if not wrong.any():
                     return found, places, distances
                 rejected = np.where(wrong, found, -1)[:, None]

@@ -141,7 +141,7 @@ class Calibration:
         return node
 
     def sites(self, solver: Inverse, delta: float) -> tuple[list[int], np.ndarray]:
-        """The node deepest in the domain, and those amid its thinnest and its coarsest part; and their depths.
+        """The nodes at which to measure, and their depths: the deepest, then those in the coarsest and thinnest parts.
 
         The depth is what the Robin term leaves of a uniform field: 1 far from the boundary, and near 0 in a thin part.
         """
@@ -168,7 +168,11 @@ class Calibration:
         return self._read(self._mass @ self._loads(picked)) != 0
 
     def _thinnest(self, depth: np.ndarray) -> list[int]:
-        """Of the nodes that are the deepest near some other, the shallowest."""
+        """A node amid the thinnest part of the domain, or none if no node is shallow.
+
+        Each shallow node looks for the deepest of them within `_NEARBY`. In a corner that one is deep, and in a thin
+        part it is not, so the shallowest of those found is taken.
+        """
         numbers = self._first + np.arange(len(depth))
         table = np.column_stack([depth - _TIE_BREAK * self._remoteness, numbers, self._points - self._low])
         own = _deepest_in_each_box(table[depth < _SHALLOW])
@@ -183,7 +187,10 @@ class Calibration:
         return [int(table[shallowest, 1])]
 
     def findings(self, solver: Inverse, scale: np.ndarray | None, nodes: list[int]) -> list[Finding]:
-        """What the field ``scale A⁻¹ w`` has at these nodes, in a typical direction."""
+        """Measure the field ``scale A⁻¹ w`` at these nodes, for white noise w and the `solver` of A.
+
+        Each node's correlation is that with one partner, which `_partner` chooses to be typical.
+        """
         weights = 1.0 if scale is None else scale[:, None]
 
         def variances_and_loads(picked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -199,12 +206,13 @@ class Calibration:
         # These would be the correlations with every node, if the variance were the same everywhere.
         ratios = covariances / variances
 
-        there = self._units(list(map(self._partner, origins, ratios.T)))
+        partners = [self._partner(origin, ratio) for origin, ratio in zip(origins, ratios.T, strict=True)]
+        there = self._units(partners)
         partners_variances, _ = variances_and_loads(there)
         with_partners = total(self._comm, np.sum(there * covariances, axis=0))
         correlations = with_partners / np.sqrt(variances * partners_variances)
         distances = np.linalg.norm(self._points_of(there) - origins, axis=1)
-        distances[distances < _SAME_POINT] = np.nan
+        distances[distances < _SAME_POINT] = np.nan  # A node that is its own partner shows no correlation.
         dips = self._dips(here, ratios)
         return list(map(Finding, origins * self._lengths, np.sqrt(variances), correlations, distances, dips))
 
@@ -218,7 +226,7 @@ class Calibration:
         # covariances, which can pass -1, so it is bounded.
         return np.sqrt((1 + np.maximum(least, -0.5)) / 2)
 
-    def _partner(self, origin: np.ndarray, covariance: np.ndarray) -> int:
+    def _partner(self, origin: np.ndarray, correlation: np.ndarray) -> int:
         """Of the nodes about one length away, one of average correlation; or else the one nearest to that distance."""
         distances = np.linalg.norm(self._points - origin, axis=1)
         away = np.maximum(distances, 1e-3)  # The node itself must not give a logarithm of zero.
@@ -226,7 +234,7 @@ class Calibration:
         misses[distances < _SHORT] += 100  # Such a node is taken only if there is no other.
         in_band = misses < _BAND
 
-        at_one_length = np.clip(covariance, TINY, 1.0) ** (away**-DECAY)
+        at_one_length = np.clip(correlation, TINY, 1.0) ** (away**-DECAY)
         summed, count = total(self._comm, np.array([at_one_length[in_band].sum(), in_band.sum()]))
         penalties = np.ones(len(distances))
         if count:

@@ -17,10 +17,10 @@ from goed_fd._pde.support.parallel import Communicators, first_ranks_result
 
 LEAST_RANK = 32  # A truncated basis keeps so many directions, so that very noisy sensors are still told apart.
 _VERIFYING_BLOCK = 8
-_WIDE_BLOCK = 64  # From here on, a block can spare some columns to verify.
+_WIDE_BLOCK = 64  # From here on, a block can spare some columns for random weights, which verify the basis.
 _WIDEST_BLOCK = 256  # Few problems have a higher rank.
 _LEAST_KRYLOV_SWEEPS = 4  # Two steps, each with an adjoint and a tangent sweep.
-_HUGE_READING = 1e4  # In units of its noise, a reading above this makes what an orthonormalisation drops count.
+_HUGE_READING = 1e4  # in units of its noise. Beyond it, even what an orthonormalisation drops can matter.
 _HUGE_EIGENVALUE = 1e12  # Beside this, rounding is as large as the eigenvalues that a truncated basis should keep.
 _SEARCHING = "Finding what the sensors see"
 
@@ -59,7 +59,7 @@ def _adjoints(operator: Action, weights: np.ndarray, comms: Communicators) -> np
 
 
 class Basis(NamedTuple):
-    """Orthonormal whitened `fields`, and the whitened `readings` (rows) that each (columns) gives."""
+    """A block U of orthonormal whitened `fields`, and their whitened `readings` B U, of shape (readings, rank)."""
 
     fields: np.ndarray
     readings: np.ndarray
@@ -81,14 +81,16 @@ def exact(operator: WhitenedForward, comms: Communicators) -> Basis:
     order = np.argsort(model.readings.times[operator.rows], kind="stable")
 
     def gradients_of(batch: slice) -> np.ndarray:
-        return model.gradients(np.eye(batch.stop - batch.start), operator.rows[order[batch]])
+        unit_weights = np.eye(batch.stop - batch.start)
+        return model.gradients(unit_weights, operator.rows[order[batch]])
 
     def all_gradients() -> np.ndarray:
         return comms.columns(gradients_of, (space.rows, operator.size), _width(operator), _SEARCHING)
 
     def readings_from(coordinates: np.ndarray) -> np.ndarray:
         """A gradient's coordinates in the basis are what its reading takes from each direction."""
-        return operator.noise.whiten(coordinates.T[np.argsort(order)])
+        in_given_order = coordinates.T[np.argsort(order)]
+        return operator.noise.whiten(in_given_order)
 
     fields, coordinates = space.orthonormalise(all_gradients(), comms)
     readings = readings_from(coordinates)
@@ -166,7 +168,7 @@ def _krylov_space(operator: Action, comms: Communicators, threshold: float) -> B
     is_verifying = False
     while True:
         rank = fields.block.shape[1] + block
-        # The fields are held twice while they are rotated.
+        # The fields are held twice while they are rotated. The readings are not, so their number is halved.
         numbers = memory_needed(space, 2 * rank, operator.size // 2)
         hint = "Ask for a lower rank=, or use more ranks for the mesh."
         memory.require(comms, numbers, f"A basis of rank {rank}", hint)
@@ -187,7 +189,8 @@ def _krylov_space(operator: Action, comms: Communicators, threshold: float) -> B
         is_verifying = is_exhausted or is_wide
         if is_wide and not is_exhausted:
             # Sweeps are dear, so every step has room for the random weights that may end the search.
-            strongest = images @ np.linalg.eigh(images.T @ images).eigenvectors[:, -(block - _VERIFYING_BLOCK) :]
+            ascending = np.linalg.eigh(images.T @ images).eigenvectors
+            strongest = images @ ascending[:, -(block - _VERIFYING_BLOCK) :]
             filling = random.standard_normal((operator.size, block - strongest.shape[1]))
             weights = comms.on_root(partial(np.hstack, [strongest, filling]))
         elif is_verifying:

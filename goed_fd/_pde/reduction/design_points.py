@@ -22,13 +22,15 @@ FARTHEST = 7.0
 """In prior standard deviations. The probability beyond is 1e-12."""
 
 _MOST_STEPS = 20  # towards the most probable point
+_MOST_FLAT_POINTS = 20  # that are tried for a first gradient
+_WIDEST_START = 3.0  # times a prior sample
 _LONGEST_STEP = 3.0
 _SHORTEST_STEP = 0.03
 _STEP_HALVINGS = 4
 _ROUGH_NOISE = 1e-2  # the accuracy of a sample that only serves as a start
 _ALIKE = 0.9  # lines in one direction serve another whose cosine with it is larger
 _UNLIKE = 0.5  # and hardly ever cross a plane with a smaller one
-_RELEVANT = 2.5  # a plane that is so much farther away than the nearest has under 1% of its probability
+_RELEVANT = 2.5  # a plane that is so much farther away than the nearest has at most about 1% of its probability
 _MOST_FALSE_STARTS = 4  # in a row, that lead to a known plane
 
 
@@ -77,7 +79,10 @@ class LimitSurface:
         return Plane(axis, distance, slope, bool(expansion.taped.affine))
 
     def _stepped(self, point: np.ndarray, plane: Plane) -> np.ndarray | None:
-        """A point towards the plane's most probable one, if one is nearer to the origin and the limit together."""
+        """Step towards the plane's point nearest the origin, with a line search on ``|point|² / 2 + weight |excess|``.
+
+        Returns ``None`` if the step is negligible, or no part of it lowers that merit.
+        """
         step = np.clip(plane.distance, -FARTHEST, FARTHEST) * plane.axis - point
         length = np.sqrt(self.dot(step, step))
         if length < _SHORTEST_STEP:
@@ -131,13 +136,14 @@ class LimitSurface:
         )
 
     def first_plane(self) -> Plane:
-        """The one that is reached from the prior mean."""
+        """The plane that the iteration reaches from the prior mean, or from a sample if the goal is flat there."""
         space = self._problem.space
-        # The first gradient is checked. It is not taken at the mean, where several places often tie.
+        # A goal's first gradient is compared with finite differences. This call has that done away from the mean, where
+        # the places of a maximum often tie.
         with suppress(SolveError):
             self.plane_at(space.draw(stream(0, 1), [0], _ROUGH_NOISE) / 2)
         point = np.zeros((space.rows, 1))
-        for attempt in range(_MOST_STEPS):
+        for attempt in range(_MOST_FLAT_POINTS):
             plane = self.plane_at(point)
             if plane is not None:
                 return self._followed(point, plane, [])
@@ -149,7 +155,7 @@ class LimitSurface:
 
     def _starts(self, first: Plane, seed: int, count: int) -> list[tuple[np.ndarray, Plane]]:
         """Prior samples, widened to the distance of the limit, with their planes."""
-        width = np.clip(abs(first.distance), 1.0, _LONGEST_STEP)
+        width = np.clip(abs(first.distance), 1.0, _WIDEST_START)
 
         def start(sample: int) -> tuple[np.ndarray, Plane | None]:
             point = width * self._problem.space.draw(stream(seed, 2), [sample], _ROUGH_NOISE)
@@ -177,8 +183,10 @@ class LimitSurface:
             found = own
             with suppress(SolveError, ModelError):
                 found = self._followed(point, own, known)
+            # The start was on quite another face of the surface, and yet the iteration has slid off it to a known one.
             if self._likeness(found, known) > _ALIKE and min(likeness) < _UNLIKE:
                 found = self._across_the_edge(own, max(known, key=partial(self._cosine, found)))
+            # A start that leads to nothing new counts as false only if it was near enough to matter.
             reach = min(abs(plane.distance) for plane in known) + _RELEVANT
             if self._likeness(found, known) <= _ALIKE and abs(found.distance) < min(reach, FARTHEST):
                 known.append(found)

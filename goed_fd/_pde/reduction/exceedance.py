@@ -27,7 +27,7 @@ from goed_fd._pde.support.errors import SolveError
 _LEAST_REACH = 3.5
 _BEYOND_THE_CROSSING = 1.5  # so far a line goes on beyond the place where it is expected to cross
 _MUST_SOLVE = 3.0  # the model may fail farther out than this, or than the crossing, as little probability is lost
-_MARGIN = 0.5
+_MARGIN = 0.5  # which is added to the nearer of those two
 _ACCURACY = 1e-3  # of a crossing
 _NODES = 7  # runs of the goal, to find the crossings
 _REFINEMENTS = 6  # more runs, to refine one
@@ -49,19 +49,24 @@ class Line(NamedTuple):
     slope: float = 0.0
 
     def probability(self, start: float) -> float:
-        """That of exceeding the limit, from a place on."""
-        pieces = np.diff(ndtr(np.maximum(np.r_[-np.inf, self.places, np.inf], start)))
+        """The probability that a standard normal place is beyond `start`, and the goal there above the limit."""
+        ends = np.maximum(np.r_[-np.inf, self.places, np.inf], start)
+        pieces = np.diff(ndtr(ends))
         first_above = 0 if self.starts_above else 1
         return float(pieces[first_above::2].sum())
 
     def elsewhere(self, start: float) -> float:
-        """The probability beyond the crossings from a place on, but for the main one."""
+        """How much probability the other crossings beyond `start` decide: the sum of their normal tails."""
         others = self.places if self.main is None else np.delete(self.places, self.main)
         return float(ndtr(-abs(others[others > start])).sum())
 
 
 def follow_line(excess: Callable[[float], float], expected: float, upwards_only: bool) -> Line:
-    """Find where the goal's `excess` over the limit changes sign on a line, and refine the most central place."""
+    """Find where the goal's `excess` over the limit changes sign on a line, and refine the most central place.
+
+    `expected` is where the line's plane puts the crossing. With `upwards_only`, only a crossing at which the goal rises
+    can be the main one.
+    """
     reach = float(np.clip(abs(expected) + _BEYOND_THE_CROSSING, _LEAST_REACH, FARTHEST))
     runs = {}
     for node in np.linspace(-reach, reach, _NODES).tolist():
@@ -96,8 +101,8 @@ class _Sample(NamedTuple):
 
     `probability` and `elsewhere` are those of `Line`, in the part of the line that belongs to its own plane. At the
     `place` of its crossing, which is NaN if it has none, `weight` times the length of the goal's gradient is the
-    share of the surface that it stands for, and `plane` is the plane that is most like the surface there.
-    `distance` is that of the surface's own tangent plane.
+    area that it stands for, under the prior's density. With a single plane, the factor 1 / lines is left out of it.
+    With several, `plane` is the one most like the surface there, and `distance` is that of the surface's own tangent.
     """
 
     probability: float
@@ -122,6 +127,7 @@ class _Lines:
         self._distances = np.array([plane.distance for plane in planes])
         self._cosines = problem.space.inner(self._axes, self._axes)
         self._changes = problem.prior.apply_sqrt(self._axes)  # of m, along each axis
+        # Each plane gets a few lines. The others are shared out by rounding cumulative sums, which keeps their total.
         least = min(_LEAST_LINES, count)
         shares = _density(self._distances).cumsum() / _density(self._distances).sum()
         ends = np.round(shares * (count - least * len(planes))).astype(int)
@@ -136,7 +142,8 @@ class _Lines:
     def _own_start(self, own: int, along_axes: np.ndarray) -> float:
         """The place from which a line is farther beyond the line's own plane than beyond any other.
 
-        Each point belongs to one plane, so the planes' probabilities add up. `along_axes` places the line's base.
+        Each point belongs to one plane, so the planes' probabilities add up. `along_axes` has the coordinates of the
+        line's place 0 along every plane's axis.
         """
         low = -np.inf
         for other in range(len(self._distances)):
@@ -185,7 +192,7 @@ class _Lines:
 
 
 def _density(places: np.ndarray | float) -> np.ndarray:
-    """The standard normal one. A crossing can be far along another axis, and must still be divided by."""
+    """The standard normal density. It is a divisor, so far out it is kept from underflowing to zero."""
     return np.exp(-np.minimum(np.square(places), (4 * FARTHEST) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
@@ -199,12 +206,12 @@ def _require_reachable(probability: float, limit: float, value: float) -> None:
 
 
 def _warn_of_what_lines_miss(
-    problem: WhitenedProblem, samples: list[_Sample], weights: np.ndarray, doubt: float, planes: list[Plane], used: int
+    problem: WhitenedProblem, samples: list[_Sample], weights: np.ndarray, rarer: float, planes: list[Plane], used: int
 ) -> None:
-    """`weights` has each line's share among those of its direction, and `doubt` is the rarer side's probability."""
+    """`weights` has each line's share among those of its direction, and `rarer` is the rarer side's probability."""
     elsewhere = np.array([sample.elsewhere for sample in samples])
     densities = _density(np.array([plane.distance for plane in planes]))
-    if elsewhere @ weights > _SECOND_CROSSINGS * doubt:
+    if elsewhere @ weights > _SECOND_CROSSINGS * rarer:
         warn(
             problem.comms.everyone,
             f"The goal crosses the limit twice along {np.count_nonzero(elsewhere)} of {len(samples)} lines through the "
@@ -241,9 +248,10 @@ def exceedance_arrays(
             probability = lines.probability(samples)
 
     crossed = [number for number, sample in enumerate(samples) if sample.weight]
+    # If no line has a crossing, the limit counts as never or always exceeded.
     _require_reachable(probability.value if crossed else round(probability.value), limit, at_mean)
-    doubt = min(probability.value, 1 - probability.value)
-    _warn_of_what_lines_miss(problem, samples, 1 / lines.counts[lines.plane_of], doubt, planes, len(used))
+    rarer = min(probability.value, 1 - probability.value)
+    _warn_of_what_lines_miss(problem, samples, 1 / lines.counts[lines.plane_of], rarer, planes, len(used))
 
     def at_crossings(noise: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
         return lines.moved(noise, numbers, np.array([samples[number].place for number in numbers]))

@@ -21,11 +21,16 @@ _COPIES_OF_A_SAMPLE = 1.5  # A sample's projections are allowed half as much mem
 
 
 def project(reduction: Reduction, comms: Communicators, make: Maker, roughly: bool = False) -> tuple[Projection, float]:
-    """Make a quantity, and project it with its whole constant. Returns that constant's standard error too."""
+    """Make a quantity, and project it on the basis. Returns the standard error of the projection's `rest` too.
+
+    That `rest` is all the prior variance outside the basis: a constant, which no design changes. With `roughly`, a
+    goal's Hessian is replaced by its leading eigenvalues, if few of them are enough.
+    """
     quantity = make()
     fields = reduction.basis.fields
 
     def with_every_candidate(part: Projection) -> float:
+        """The least variance that any design leaves, against which errors are measured."""
         return Variance(reduction.by_candidate, *part).value_from(*reduction.of_all)
 
     if roughly:
@@ -57,13 +62,16 @@ def _shares(problem: WhitenedProblem, basis: np.ndarray, gradients: np.ndarray) 
 def projected(
     problem: WhitenedProblem, makers: Sequence[Sequence[Maker]], goals: Goals | None, method: str, rank: int | None
 ) -> tuple[Arrays, Reduction]:
-    """The arrays of a quantity for each point and goal. Without any quantity, they are those of D."""
+    """A criterion's arrays, and the basis on which they are. The model has one linearisation.
+
+    ``makers[i][j]`` makes the quantity of goal j at expansion point i. A has one quantity and no `goals`; D, neither.
+    """
     comms = problem.comms
-    reduction = problem.reduction(method, rank)
-    roughly = method == "auto" and problem.is_costly(reduction)
+    reduced = problem.reduction(method, rank)
+    roughly = method == "auto" and problem.is_costly(reduced)
 
     def project_row(inner: Communicators, row: Sequence[Maker]) -> list[tuple[Projection, float]]:
-        return [project(reduction, inner, make, roughly) for make in row]
+        return [project(reduced, inner, make, roughly) for make in row]
 
     # With enough points, each member takes whole ones. Otherwise the members share the columns of each.
     if len(makers) >= comms.members.size and len(makers) > 1:
@@ -71,7 +79,8 @@ def projected(
         found = [row for _, row in shared]
     else:
         found = [project_row(comms, row) for row in makers]
-    model = ReducedModel(reduction.by_candidate, [[part for part, _ in row] for row in found])
+    projections = [[part for part, _ in row] for row in found]
+    model = ReducedModel(reduced.by_candidate, projections)
     errors = np.zeros(1)
     if found:
         errors = np.mean([[error for _, error in row] for row in found], axis=0)
@@ -80,8 +89,8 @@ def projected(
     if goals is not None:
         weights = goals.weigh(lambda: prior_variances([model]))
         if goals.has_shares:
-            shares = _shares(problem, reduction.basis.fields, goals.gradients(weights))
-    return Arrays([model], weights, errors, shares), reduction
+            shares = _shares(problem, reduced.basis.fields, goals.gradients(weights))
+    return Arrays([model], weights, errors, shares), reduced
 
 
 def relinearised(
@@ -112,4 +121,6 @@ def relinearised(
     if problem.check:
         problem.guard.require_unharmed(is_interleaved=True)
     weights = goals.weigh(lambda: prior_variances(models))
-    return Arrays(models, weights, np.zeros(len(weights))), "exact" if method == "exact" else "svd"
+    errors = np.zeros(len(weights))  # The goals are linearised, so no part of their constants is estimated.
+    method_used = "exact" if method == "exact" else "svd"
+    return Arrays(models, weights, errors), method_used

@@ -49,12 +49,18 @@ class Quantity(Protocol):
     def project_roughly(
         self, basis: np.ndarray, comms: Communicators, rtol: float, least: Callable[[Projection], float]
     ) -> tuple[Projection, float] | None:
-        """A cheaper projection with its whole constant, and that constant's error, if there is one."""
+        """A cheaper projection that needs no `remainder`, and the error of its `rest`; or ``None`` if there is none.
+
+        `least` gives the least variance that any design leaves of a projection. The error is to be `rtol` of that.
+        """
 
     def remainder(
         self, basis: np.ndarray, part: Projection, comms: Communicators, rtol: float, beside: Callable[[], float]
     ) -> Estimate:
-        """The prior variance that its projection leaves out, to ``rtol * (beside() + itself)`` if that can be had."""
+        """The prior variance that its projection leaves out, to ``rtol * (beside() + itself)`` if that can be had.
+
+        `beside` gives the least variance that any design leaves of the projection `part`.
+        """
 
     def probes(self, columns: range) -> np.ndarray:
         """Some of the random vectors that estimate the trace."""
@@ -141,6 +147,7 @@ class WholeField:
             )
             return trace
         whole = prior.memo.remember(("trace", field), variance.integrated, prior, field, basis[:, :0], comms.alone)
+        # The variance outside the basis is the whole less that inside, unless this difference loses too many digits.
         if comms.agreed(floor + whole - part.inside > _SAFE_DIFFERENCE * whole):
             return Estimate(max(whole - part.inside, 0.0))
         return Estimate(max(variance.integrated(prior, field, basis, comms), 0.0))
@@ -206,7 +213,8 @@ class ExpandedGoal:
         linear = self._linear(basis)
         if not self.second_order:
             return linear
-        # The variance is ``½ tr(H²)``. What leaves the basis stands twice in H, so its whole square is a constant.
+        # The prior variance is ``½ tr(H²)``. H has two off-diagonal blocks, between the basis and its complement.
+        # Each has the squared norm `leaving`, so together they add that to the constant.
         hessian, leaving = _restrict(self._prior.space, self.hessian, basis, comms, _CURVATURE, self._width)
         return Projection(linear.gradients, [Hessian.of(hessian)], linear.rest + leaving)
 

@@ -12,9 +12,9 @@ from goed_fd._pde.support.types import Space
 
 
 def positions(W: Space, path: Sequence[int]) -> np.ndarray:
-    """Where the owned unknowns of ``W.sub(path[0]).sub(path[1])...`` lie among those of `W`, a row for each node.
+    """Where the owned unknowns of ``W.sub(path[0]).sub(path[1])...`` lie among the owned rows of `W`.
 
-    Those that a restricted space leaves out are at -1.
+    The result has the shape (nodes, components). Unknowns that a restricted space leaves out are at -1.
     """
     # The rows are numbered from one, because those that are left out read as zero.
     part = as_function(W, 1.0 + np.arange(rows(W)))
@@ -22,7 +22,7 @@ def positions(W: Space, path: Sequence[int]) -> np.ndarray:
         part = part.sub(index)
     found = np.asarray(part.dat.data_ro).astype(int) - 1
     if is_real(part.function_space()) and W.comm.rank != 0:
-        found = found[:0]
+        found = found[:0]  # Every rank sees a number's value, but only rank 0 owns it.
     components = int(np.prod(found.shape[1:]))
     return found.reshape(len(found), components)
 

@@ -49,7 +49,7 @@ def user_line(stack: Iterable[tuple[FrameType, int]] | None = None) -> str:
         stack = traceback.walk_stack(sys._getframe())
     library_line = ""
     for frame, number in stack:
-        if frame.f_code.co_name == "call_user":
+        if frame.f_code.co_name == "call_user":  # The frames beyond it are outside the user's function.
             break
         if package(frame) in (*LIBRARIES, OURS):
             continue
@@ -151,7 +151,7 @@ class Tape:
         return len(self.rows) - 1
 
     def add(self, operation: Operation, rows: int) -> int | None:
-        """The variable that an operation makes, unless it needs none."""
+        """Record an operation, and give its new variable. If no input depends on m, do nothing and give ``None``."""
         if not operation.needs:
             return None
         operation.output = self.new(rows)
@@ -248,7 +248,10 @@ class Tape:
         return list(dict.fromkeys(terminal for expression in expressions for terminal in self.terminals(expression)))
 
     def needs(self, *expressions: Form | Expression, but: Terminal = None) -> list[int]:
-        """The distinct variables of some expressions' terminals and coordinates, `but` for one terminal."""
+        """The distinct variables of some expressions' terminals and coordinates, `but` for one terminal.
+
+        Terminals that this call has not written yet are noted, for `carried`.
+        """
         variables = []
         for terminal in self._distinct_terminals(expressions):
             if terminal is but:
@@ -285,7 +288,7 @@ class Tape:
         return [terminal for terminal in self._read.values() if not self._was_written(terminal)]
 
     def remnants(self) -> list[tuple[Terminal, Callable[[], np.ndarray]]]:
-        """The terminals that were read, and written only in part; each with a call that gives the rest of an array."""
+        """The terminals that were read, and written only in part; each with a call that reads its unwritten rows."""
         found: list = []
         for terminal in filter(self._was_written, self._read.values()):
             for storage, _ in storages(terminal):
@@ -302,7 +305,10 @@ class Tape:
         return np.full(storage_rows(storage, self.comm), is_untouched)
 
     def carried(self) -> list[Terminal]:
-        """The terminals that were needed before they were written, and were left with values that depend on m."""
+        """The terminals that carry a state from one call to the next.
+
+        They were needed before they were written, and were left with values that depend on m.
+        """
         return [terminal for terminal in self._needed_before_written.values() if self._depends_on_m(terminal)]
 
     def before_writing(self, terminal: Terminal) -> None:
@@ -347,7 +353,7 @@ class Tape:
                 self._numbers_and_matrices[id(thing)] = variable
                 self._written[id(thing)] = thing
             return
-        if touched is not None:
+        if touched is not None:  # The other rows keep what they held.
             weight = touched.astype(float)[:, None]
             terms: list = [(variable, Diagonal(weight)), (self.variable(thing), Diagonal(1 - weight))]
             variable = self.combine(terms, len(touched))
