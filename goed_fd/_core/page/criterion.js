@@ -12,7 +12,12 @@ const SIMPSON_STEPS = 400;
 
 /** The rows of a matrix with this many columns, from its doubles in base 64. */
 function unpack(text, columns) {
-  const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+  const letters = atob(text);
+  // Uint8Array.from would make a string of each letter, and take seconds for a large criterion.
+  const bytes = new Uint8Array(letters.length);
+  for (let i = 0; i < letters.length; i++) {
+    bytes[i] = letters.charCodeAt(i);
+  }
   const numbers = new Float64Array(bytes.buffer);
   const rows = [];
   for (let start = 0; start < numbers.length; start += columns) {

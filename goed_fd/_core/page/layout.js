@@ -88,6 +88,19 @@ function* nameBoxes(marker) {
   }
 }
 
+/** From a pixel to the nearest point of a box. */
+function gapTo(box, pixel) {
+  const across = Math.max(Math.abs(pixel.x - box.x) - box.width / 2, 0);
+  const up = Math.max(Math.abs(pixel.y - box.y) - box.height / 2, 0);
+  return Math.hypot(across, up);
+}
+
+/** A reader takes a name without a line for that of the nearest marker. */
+function isUnmistakable(box, marker, markers) {
+  const ownGap = gapTo(box, marker.at);
+  return box.needsLine || markers.every((other) => other === marker || gapTo(box, other.at) > ownGap);
+}
+
 function boxAround({ at }, radius) {
   return { ...at, width: 2 * radius, height: 2 * radius };
 }
@@ -105,7 +118,8 @@ function placeNames(markers, smallBoxes, view) {
     return ends.every((end) => view.contains({ x: end, y }, NAME_HEIGHT / 2));
   }
   for (const marker of markers) {
-    const possible = [...nameBoxes(marker)].filter((box) => isInside(box) && avoids(box, taken));
+    const free = [...nameBoxes(marker)].filter((box) => isInside(box) && avoids(box, taken));
+    const possible = free.filter((box) => isUnmistakable(box, marker, markers));
     const ideal = possible.find((box) => !box.needsLine && avoids(box, smallBoxes));
     marker.nameBox = ideal ?? possible[0];
     if (marker.nameBox !== undefined) {

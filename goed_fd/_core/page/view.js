@@ -6,7 +6,7 @@ const PADDING = 28;
 const DIGIT_WIDTH = 7;
 const TICK_SPACING = { across: 110, up: 60 };
 
-// A plane that is this many times as long as it is wide is stretched at first, as sections are.
+// The map starts stretched, as sections are, if the candidates spread this many times as far one way as the other.
 const STRETCH_FROM = 5;
 
 // Beyond this, doubles no longer resolve a pixel of a map in national grid coordinates.
@@ -40,9 +40,9 @@ class View {
     const ranges = [0, 1].map((side) => range(corners.map((corner) => corner[side])));
     this.middle = ranges.map(([least, greatest]) => (least + greatest) / 2);
     this.extent = ranges.map(extentOf);
-    const [shorter, longer] = range(this.extent);
-    this.canStretch = shorter > 0;
-    this.isStretched = this.canStretch && longer > STRETCH_FROM * shorter;
+    this.canStretch = this.extent.every((extent) => extent > 0);
+    const [shorter, longer] = range(axes.map(rangeAlong).map(extentOf));
+    this.isStretched = shorter > 0 && longer > STRETCH_FROM * shorter;
     this.isLine = axes[1] >= data.points[0].length;
     this.showAll();
   }
