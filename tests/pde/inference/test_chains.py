@@ -13,7 +13,7 @@ pytestmark = pytest.mark.serial
 
 
 def product(noise_std):
-    """The reading's slope changes along the ridge, so the volume of the curved map matters."""
+    """A bent ridge, along which the reading's slope changes."""
     return ClosedFormFit(lambda x: (x[0] + 3) * np.exp(x[1] / 2), 2, 5.0, noise_std)
 
 
@@ -50,6 +50,24 @@ def test_crank_nicolson_steps(transport, noise_std, size, count):
     assert_right(second(walk(chain, chain.step, count)), fit.by_quadrature(second), effective=800)
 
 
+@pytest.mark.parametrize("kind", [LinearMap, CurvedMap])
+def test_a_weight_is_the_density_of_the_posterior_over_that_of_the_maps_image(kind):
+    """The image's density is that of the noise, times the map's change of volume, here by finite differences."""
+    fit = product(0.1)
+    transport = kind(fit, fit.at_the_mode()[0])
+
+    def noise_at(point):
+        return transport.at(fit.trial(point)).noise[:, 0]
+
+    offsets = []
+    for point in np.random.default_rng(0).standard_normal((5, 2, 1)):
+        slopes = [(noise_at(point + step) - noise_at(point - step)) / 2e-5 for step in 1e-5 * np.eye(2)[:, :, None]]
+        log_image = np.linalg.slogdet(slopes)[1] - np.square(noise_at(point)).sum() / 2
+        state = transport.at(fit.trial(point))
+        offsets.append(state.weight + state.trial.cost / 2 + log_image)
+    assert np.ptp(offsets) < 1e-6
+
+
 def test_hamiltonian_steps_after_a_warm_up():
     fit = product(1.0)
     chain = HamiltonianChain(fit, *fit.at_the_mode(), seed=0)
@@ -58,6 +76,8 @@ def test_hamiltonian_steps_after_a_warm_up():
     points = walk(chain, lambda: chances.append(chain.step()), 2000)
     assert_right(second(points), fit.by_quadrature(second), effective=500)
     assert 0.6 < np.mean(chances) < 0.95
+    chain.time_step = 0.02  # With the right force, so short a time step keeps the energy.
+    assert min(chain.step() for _ in range(10)) > 0.98
 
 
 def test_hamiltonian_steps_that_are_too_long_are_corrected_by_their_rejections():
@@ -154,15 +174,22 @@ def test_layers_whose_conductivity_may_be_very_large_are_warned_of():
     assert "Markov chains" in warning and "tail" in warning
 
 
+def test_beyond_a_fold_of_the_curved_map_only_jumps_move_a_chain():
+    fit = ClosedFormFit(lambda x: (x[1] - 0.2) ** 2, 2, 1.0, 0.01)
+    model, mode = fit.at_the_mode()
+    other_mode = fit.trial(np.array([[0.0], [0.4]]) - mode.point)
+    pilot = CrankNicolsonChain(CurvedMap(fit, model), mode, 1.0, seed=0)
+    pilot.tune(2)
+    chain = pilot.again_from(other_mode, seed=1)
+    assert chain.trial is other_mode and chain.failures == 2 and pilot.failures == 0
+
+
 def test_a_model_that_fails_on_a_part_of_the_posterior_is_warned_of():
     fit = ClosedFormFit(lambda x: np.where(x[1].real < 1, x[0], np.nan), 2, 0.5, 0.5)
     found, warning = forecast(fit, 200)
     assert found.samples.max() < 1 and "a solve failed" in warning
 
 
-@pytest.mark.parametrize("count", [1, 3])
-def test_a_long_tail_in_a_few_layers_is_weighed_rightly_or_warned_of(count):
-    x = np.linspace(-8, 8, 8001)
-    _, std = moments(x, np.exp(-(x**2) / 2 - (np.exp(-4 - 2 * x) - 1) ** 2 / (2 * 0.25**2)))
-    found, warning = forecast(layers(count), 1000, goal=lambda x: x[0])
-    assert warning or found.std == pytest.approx(std, rel=0.3)
+def test_a_long_tail_in_a_few_layers_is_found_and_warned_of_though_r_hat_passes():
+    found, warning = forecast(layers(3), 1000)
+    assert found.r_hat < 1.1 and "seldom visited" in warning
