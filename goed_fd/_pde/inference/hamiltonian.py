@@ -55,6 +55,8 @@ class HamiltonianChain(Chain):
     time step does not shrink as the mesh is refined.
     """
 
+    _gradient: np.ndarray
+
     def __init__(self, fit: Fit, model: Laplace, start: Trial, seed: int) -> None:
         super().__init__(fit, model, start, seed)
         self.time_step = _FIRST_TIME_STEP
