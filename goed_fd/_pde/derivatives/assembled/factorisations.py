@@ -235,6 +235,28 @@ class _Sharing:
         """Stand in for ``solver.solve()``."""
         if not _is_plain_lu(solver):
             return solve(solver, *arguments, **options)
+        try:
+            return self._solve_by_lu(solve, solver, *arguments, **options)
+        except (fd.ConvergenceError, PETSc.Error):
+            self._renew_lu(solver)
+            raise
+
+    def _renew_lu(self, solver: VariationalSolver) -> None:
+        """After a zero pivot MUMPS fails on every later matrix, so a failed solver gets a new PC like its old one."""
+        old = solver.snes.ksp.pc
+        new = PETSc.PC().create(old.comm)
+        new.setOptionsPrefix(old.getOptionsPrefix())
+        new.setType(PETSc.PC.Type.LU)
+        if old.getFactorSolverType():
+            new.setFactorSolverType(old.getFactorSolverType())
+        new.setOperators(*old.getOperators())
+        with solver.inserted_options():
+            new.setFromOptions()
+        solver.snes.ksp.setPC(new)
+        self._lent.pop(solver, None)
+        self._lent_for_good.pop(solver, None)
+
+    def _solve_by_lu(self, solve: Callable, solver: VariationalSolver, *arguments: object, **options: object) -> object:
         problem = problem_of(solver)
         V = problem.u_restrict.function_space()
         equation = _equation(V, problem.J)
