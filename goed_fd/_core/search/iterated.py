@@ -35,10 +35,12 @@ _PASSES_FOR_EACH_CANDIDATE = 30
 
 # The search is done when it keeps coming back to its best value, unless it has hardly looked around.
 _RETURNS = 10  # since the last progress
+_ARRIVALS = 4  # of those returns, from another design; to slide back from a small perturbation says little
 _LEAST_SHARE = 0.25  # of an ample effort
 _SINCE_PROGRESS = 1.5  # times the effort up to the last progress
-_QUIET_SHARE = 1 / 3  # of an ample effort, after which a search without recent progress ends in any case
+_QUIET_SHARE = 1 / 3  # of an ample effort, after which a search without recent progress needs fewer arrivals
 _QUIET_SINCE_PROGRESS = 2.5
+_QUIET_ARRIVALS = 2
 
 # A walk that keeps coming back to one design leaves it, by replacing most of its sensors.
 _RETURNS_TO_LEAVE = 10
@@ -80,6 +82,7 @@ class _Walk:
         self._restarts = _RESTARTS if self._is_packed else 0
         self._stuck = 0
         self._returns = 0
+        self._arrivals = 0
         self._stays = 0
         self.passes = 0.0
         self._last_progress = 0.0
@@ -107,10 +110,10 @@ class _Walk:
         if self.passes >= self._last_progress + self._patience:
             return True
         quiet = max(_QUIET_SHARE * self._ample_passes, _QUIET_SINCE_PROGRESS * self._last_progress, _LEAST_PASSES)
-        if self.passes >= quiet and not self._is_packed:
+        if self.passes >= quiet and self._arrivals >= _QUIET_ARRIVALS and not self._is_packed:
             return True
         has_looked_around = self.passes >= max(_LEAST_SHARE * self._ample_passes, _SINCE_PROGRESS * self._last_progress)
-        return has_looked_around and self._returns >= _RETURNS
+        return has_looked_around and self._returns >= _RETURNS and self._arrivals >= _ARRIVALS
 
     def step(self) -> None:
         """Perturb the current design, and exchange until that does not help."""
@@ -132,8 +135,11 @@ class _Walk:
         if value < self._best_value - _PROGRESS * scale:
             self._last_progress = self.passes
             self._returns = 0
+            self._arrivals = 0
         elif value <= self._best_value + _PROGRESS * scale:
             self._returns += 1
+            if self._current_value > self._best_value + _PROGRESS * scale:
+                self._arrivals += 1
         if abs(value - self._current_value) <= _PROGRESS * scale:
             self._stays += 1
         elif value < self._current_value:
