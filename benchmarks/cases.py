@@ -146,7 +146,7 @@ def loop() -> dict:
 def searches(name: str) -> dict:
     """Each search's G_q over the best known value, and its time."""
     case = {"source": source, "tracer": tracer}[name]()
-    known = json.loads((Path(__file__).parents[1] / "tests/reference.json").read_text(encoding="utf-8"))[name][
+    known = json.loads((Path(__file__).parents[1] / "tests/pde/reference.json").read_text(encoding="utf-8"))[name][
         "best_known_Gq"
     ]
     criterion = goed.GqOptimal(case.problem(), case.goal)
