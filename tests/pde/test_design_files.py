@@ -29,7 +29,8 @@ def test_a_design_says_how_good_it_is(placed):
         criterion(range(5)),
     )
     assert design.failure_values.tolist() == [criterion({*design} - {index}) for index in design]
-    assert f"{design.empty_value**0.5:.4g} before, {design.std:.4g} after" in str(design) and NAMES[4] in str(design)
+    figures = f"{design.empty_value**0.5:.4g} with no sensor, {criterion([4]) ** 0.5:.4g} with the 1 existing"
+    assert f"{figures}, {design.std:.4g} with the 2 new" in str(design) and NAMES[4] in str(design)
     assert len(goed.place_sensors(criterion, target_std=design.std * 1.000001, fixed=[4])) == 3
     assert len(goed.place_sensors(criterion, budget=5)) == 2
 
