@@ -102,6 +102,10 @@ class _Walk:
             return 3 * _SECONDS
         return 2 * _SECONDS if self._by_site else _SECONDS
 
+    def _has_arrived(self, times: int) -> bool:
+        """A change of whole sites goes far, so with those any return counts."""
+        return self._by_site or self._arrivals >= times
+
     @property
     def is_done(self) -> bool:
         """Whether to stop before `most_passes`."""
@@ -110,10 +114,10 @@ class _Walk:
         if self.passes >= self._last_progress + self._patience:
             return True
         quiet = max(_QUIET_SHARE * self._ample_passes, _QUIET_SINCE_PROGRESS * self._last_progress, _LEAST_PASSES)
-        if self.passes >= quiet and self._arrivals >= _QUIET_ARRIVALS and not self._is_packed:
+        if self.passes >= quiet and self._has_arrived(_QUIET_ARRIVALS) and not self._is_packed:
             return True
         has_looked_around = self.passes >= max(_LEAST_SHARE * self._ample_passes, _SINCE_PROGRESS * self._last_progress)
-        return has_looked_around and self._returns >= _RETURNS and self._arrivals >= _ARRIVALS
+        return has_looked_around and self._returns >= _RETURNS and self._has_arrived(_ARRIVALS)
 
     def step(self) -> None:
         """Perturb the current design, and exchange until that does not help."""
