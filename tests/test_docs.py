@@ -87,7 +87,7 @@ def test_the_tracer_demo(launcher, flags, tmp_path):
 
 
 DEMOS = {  # flags, where one number is printed, what a serial run gives for it, and how many figures are drawn
-    "deployment": ([], r"before, (\S+) after", 0.0005472, 1),
+    "deployment": ([], r"existing, (\S+) with the \d+ new", 0.0005472, 1),
     "boreholes": (["--quick"], r"worst loss of 1 sensor: (\S+)", 0.07968, 1),
     "aquifer": (["--quick"], r"put the inflow at (\S+)", 1918, 1),
     "contaminant": ([], r"predicts an exposure of (\S+)", 0.01803, 1),
