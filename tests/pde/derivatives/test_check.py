@@ -376,8 +376,8 @@ def test_nothing_is_shared_with_a_freed_communicator():
 def test_beyond_the_allowance_matrices_are_made_again(monkeypatch):
     spaces, forward = NONLINEAR["reaction_in_time"]()
     layout, growth = layout_of(spaces), []
-    for gigabytes in ("1e-5", "10"):
-        monkeypatch.setenv("GOED_MEMORY_GB", gigabytes)
+    for gigabytes in (1e-5, 10):
+        monkeypatch.setenv("GOED_MEMORY_GB", str(gigabytes / V.comm.size))  # it is for each rank, and the sum is tested
         gc.collect()  # an earlier tape's factors would serve an equal matrix
         taped = tape(as_list(forward), layout, np.ones(layout.rows))
         kept = sharing.held()
