@@ -61,8 +61,9 @@ _RESTART_GAP = 0.5  # any packing will do, so the integer programme may stop ear
 class _Walk:
     """A walk from one locally best design to another. It goes on from any that is nearly as good as the latest.
 
-    `_returns` counts the trials that came close to the best value since the last progress, and `_stays` those that
-    came close to the current one. An infinite `_current_value` makes the walk accept the next trial, however poor.
+    `_returns` counts the trials that came close to the best value since the last progress, and `_arrivals` those of
+    them that started from a worse design. `_stays` counts the trials that came close to the current value. An infinite
+    `_current_value` makes the walk accept the next trial, however poor.
     """
 
     def __init__(self, objective: Objective, limits: Constraints, seed: int, start: list[int]) -> None:
@@ -106,6 +107,16 @@ class _Walk:
         """A change of whole sites goes far, so with those any return counts."""
         return self._by_site or self._arrivals >= times
 
+    def _keeps_finding_the_best(self) -> bool:
+        least_passes = max(_LEAST_SHARE * self._ample_passes, _SINCE_PROGRESS * self._last_progress)
+        return self.passes >= least_passes and self._returns >= _RETURNS and self._has_arrived(_ARRIVALS)
+
+    def _has_long_made_no_progress(self) -> bool:
+        if self._is_packed:  # its progress may come only with a later restart
+            return False
+        least_passes = max(_QUIET_SHARE * self._ample_passes, _QUIET_SINCE_PROGRESS * self._last_progress)
+        return self.passes >= max(least_passes, _LEAST_PASSES) and self._has_arrived(_QUIET_ARRIVALS)
+
     @property
     def is_done(self) -> bool:
         """Whether to stop before `most_passes`."""
@@ -113,11 +124,7 @@ class _Walk:
             return True
         if self.passes >= self._last_progress + self._patience:
             return True
-        quiet = max(_QUIET_SHARE * self._ample_passes, _QUIET_SINCE_PROGRESS * self._last_progress, _LEAST_PASSES)
-        if self.passes >= quiet and self._has_arrived(_QUIET_ARRIVALS) and not self._is_packed:
-            return True
-        has_looked_around = self.passes >= max(_LEAST_SHARE * self._ample_passes, _SINCE_PROGRESS * self._last_progress)
-        return has_looked_around and self._returns >= _RETURNS and self._has_arrived(_ARRIVALS)
+        return self._keeps_finding_the_best() or self._has_long_made_no_progress()
 
     def step(self) -> None:
         """Perturb the current design, and exchange until that does not help."""
